@@ -1,11 +1,11 @@
 import type { Advance } from "../common/progress.js";
 import type { Layer } from "../model/layer.js";
 import { expertLayers, type Model } from "../model/model.js";
-import { type Budget, type Load, loadOf, type PassPlan, passFlops, planPass } from "../model/stream/budget.js";
+import { type Budget, type Load, loadOf, type PassPlan, planPass } from "../model/stream/budget.js";
 import type { Block, HiddenStates } from "../model/stream/hidden-states.js";
-import { enterMtpLayer, lookAhead } from "../model/stream/mtp-input.js";
-import { runLayer, withStates } from "../model/stream/pass.js";
-import { layersToLastExperts } from "../model/stream/walk.js";
+import { lookAhead } from "../model/stream/mtp-input.js";
+import { runLayer } from "../model/stream/pass.js";
+import { throughLayers } from "../model/stream/resumable.js";
 import type { Workspace } from "../model/stream/workspace.js";
 import { type Domain, sequencesOf } from "./data/domain.js";
 import { NO_DOMAIN, neuronObserver, sumsObserver, together } from "./observers.js";
@@ -67,29 +67,34 @@ async function observeLayer(
   return { layer: layer.index, domains: sums, neurons: measure && Float32Array.from(neurons) };
 }
 
-/** Statistics for each of the model's `expertLayers`, from one pass or from an earlier run's. */
+/** One pass, which gives the statistics of each of the model's `expertLayers`. */
+export function observeModel(
+  model: Model,
+  domains: readonly Domain[],
+  workspace: Workspace,
+  measure?: NeuronMeasure,
+): Promise<LayerStatistics[]> {
+  const sequences = sequencesOf(domains);
+  const plan = planCalibration(model, workspace, loadOf(sequences), domains.length, measure !== undefined);
+  const pass = { workspace, plan, sequences, phase: "Calibrating" };
+  return throughLayers<LayerStatistics>(model, pass, async (layer, states, advance, settle) => {
+    const observed = await observeLayer(model, layer, domains, states, advance, measure);
+    if (layer.moe) await settle(async () => observed);
+  });
+}
+
+/** The same, or an earlier run's. */
 export async function calibrate(
   model: Model,
   { domains, cache, workspace }: Calibration,
   measure?: NeuronMeasure,
 ): Promise<LayerStatistics[]> {
+  // Taken before the cache is asked, so that later passes have the same names whatever it answers.
+  const journal = workspace.journal.section();
   const stored = cache ? StatisticsCache.of(model, domains, workspace) : undefined;
   const earlier = await stored?.read(measure);
   if (earlier) return workspace.reporter.phase("Reusing stored statistics", 1, async () => earlier);
-
-  const sequences = sequencesOf(domains);
-  const [load, layers] = [loadOf(sequences), layersToLastExperts(model)];
-  const plan = planCalibration(model, workspace, load, domains.length, measure !== undefined);
-  const statistics: LayerStatistics[] = [];
-  await workspace.reporter.phase("Calibrating", passFlops(layers, load), (advance) =>
-    withStates(model, { workspace, plan, sequences }, async (states) => {
-      for (const layer of layers) {
-        await enterMtpLayer(model, layer, states);
-        const observed = await observeLayer(model, layer, domains, states, advance, measure);
-        if (layer.moe) statistics.push(observed);
-      }
-    }),
-  );
+  const statistics = await observeModel(model, domains, { ...workspace, journal }, measure);
   await stored?.write(statistics, measure);
   return statistics;
 }

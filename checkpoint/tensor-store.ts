@@ -1,5 +1,5 @@
 import { randomUUID } from "node:crypto";
-import { type FileHandle, open } from "node:fs/promises";
+import { type FileHandle, open, rm } from "node:fs/promises";
 import { join } from "node:path";
 import { readAt, writeAt } from "../common/files.js";
 import { MiB } from "../common/units.js";
@@ -7,7 +7,7 @@ import { byteSize, type StoredTensor } from "./stored-tensor.js";
 
 const COPY_BYTES = 4 * MiB;
 
-/** A scratch file for tensors that took work to make, and that wait for the writer. */
+/** A scratch file for tensors that took work to make. */
 export class TensorStore {
   private readonly path: string;
   private file: Promise<FileHandle> | undefined;
@@ -35,6 +35,7 @@ export class TensorStore {
 
   async close(): Promise<void> {
     await (await this.file?.catch(() => undefined))?.close();
+    await rm(this.path, { force: true });
   }
 }
 

@@ -1,9 +1,11 @@
-import { createReadStream, createWriteStream } from "node:fs";
-import { mkdir, open, writeFile } from "node:fs/promises";
+import { createReadStream, createWriteStream, existsSync } from "node:fs";
+import type { FileHandle } from "node:fs/promises";
+import { mkdir, writeFile } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import { pipeline } from "node:stream/promises";
 import { sum } from "../common/arrays.js";
 import { inBackground } from "../common/async.js";
+import { writeWhole } from "../common/files.js";
 import type { Advance } from "../common/progress.js";
 import { toJsonText } from "../common/text.js";
 import { MiB } from "../common/units.js";
@@ -51,9 +53,8 @@ function planShards(tensors: Checkpoint["tensors"], shardBytes: number): Entry[]
   return shards.map((shard) => shard.sort(([, a], [, b]) => DTYPE_BYTES[b.dtype] - DTYPE_BYTES[a.dtype]));
 }
 
-/** Streams `entries` into a new file, filling one buffer while the other is written. */
-export async function writeSafetensors(path: string, entries: readonly Entry[], advance?: Advance): Promise<void> {
-  const file = await open(path, "wx");
+/** Fills one buffer while the other is written. */
+async function streamInto(file: FileHandle, entries: readonly Entry[], advance?: Advance): Promise<void> {
   let [filling, spare] = [Buffer.allocUnsafeSlow(COPY_BYTES), Buffer.allocUnsafeSlow(COPY_BYTES)];
   let used = 0;
   let writing = Promise.resolve();
@@ -78,8 +79,11 @@ export async function writeSafetensors(path: string, entries: readonly Entry[], 
     await writing;
   } finally {
     await writing.catch(() => {});
-    await file.close();
   }
+}
+
+export function writeSafetensors(path: string, entries: readonly Entry[], advance?: Advance): Promise<void> {
+  return writeWhole(path, (file) => streamInto(file, entries, advance));
 }
 
 async function copySideFiles(from: string, to: string): Promise<void> {
@@ -94,6 +98,7 @@ async function copySideFiles(from: string, to: string): Promise<void> {
   }
 }
 
+/** Shards that are there already count as written, so `folder` must be new, or left by this very job. */
 export async function writeCheckpoint(
   checkpoint: Checkpoint,
   folder: string,
@@ -106,7 +111,8 @@ export async function writeCheckpoint(
   const shardOf: [string, string][] = [];
   for (const [index, entries] of shards.entries()) {
     const file = `model-${padded(index + 1)}-of-${padded(shards.length)}.safetensors`;
-    await writeSafetensors(join(folder, file), entries, advance);
+    if (existsSync(join(folder, file))) advance?.(sum(entries.map(([, tensor]) => byteSize(tensor))));
+    else await writeSafetensors(join(folder, file), entries, advance);
     for (const [name] of entries) shardOf.push([name, file]);
   }
   const index = { metadata: { total_size: weightBytes(checkpoint) }, weight_map: Object.fromEntries(shardOf) };

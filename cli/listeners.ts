@@ -8,7 +8,7 @@ export class Interrupted extends Error {
   readonly exitCode: number;
 
   constructor(signal: (typeof SIGNALS)[number]) {
-    super("Stopped. No output was written.");
+    super("Stopped. Run the same command again to go on.");
     this.exitCode = 128 + constants.signals[signal];
   }
 }

@@ -23,7 +23,7 @@ function report(error: unknown): number {
     return error.exitCode;
   }
   const message =
-    codeOf(error) === "ENOSPC" ? "The disk is full. Make room, or choose another output." : messageOf(error);
+    codeOf(error) === "ENOSPC" ? "The disk is full. Make room, and run the same command again." : messageOf(error);
   const stack = process.env.MOE_COMPRESS_DEBUG && error instanceof Error ? `${error.stack}\n` : "";
   process.stderr.write(`Error: ${printable(message)}\n${stack}`);
   return error instanceof InputError ? EXIT.badInput : EXIT.failure;

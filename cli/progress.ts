@@ -17,6 +17,10 @@ export class ProgressDisplay {
   constructor(private readonly stream: NodeJS.WriteStream = process.stderr) {}
 
   update({ phase, fraction }: Progress): void {
+    if (phase !== this.phase && fraction === 1) {
+      this.line(`${phase}.`);
+      return;
+    }
     if (phase !== this.phase) this.begin(phase);
     const seconds = (performance.now() - this.started) / 1000;
     if (fraction === 1) {
@@ -35,7 +39,11 @@ export class ProgressDisplay {
   }
 
   warn(message: string): void {
-    this.stream.write(`${this.bar ? "\r\x1b[2K" : ""}Warning: ${printable(message)}\n`);
+    this.line(`Warning: ${message}`);
+  }
+
+  private line(text: string): void {
+    this.stream.write(`${this.bar ? "\r\x1b[2K" : ""}${printable(text)}\n`);
   }
 
   stop(): void {

@@ -1,4 +1,5 @@
 import type { FileHandle } from "node:fs/promises";
+import { open, rename, rm } from "node:fs/promises";
 import { RunError } from "./errors.js";
 import { GiB } from "./units.js";
 
@@ -18,4 +19,20 @@ export async function writeAt(file: FileHandle, bytes: Uint8Array, position: num
     done += (await file.write(bytes, done, Math.min(bytes.length - done, MAX_CALL_BYTES), position + done))
       .bytesWritten;
   }
+}
+
+/** Has `write` fill a file beside `path`, and renames it once it is on disk. So `path` is whole, or absent. */
+export async function writeWhole(path: string, write: (file: FileHandle) => Promise<void>): Promise<void> {
+  const partial = `${path}.part`;
+  const file = await open(partial, "w");
+  try {
+    await write(file);
+    await file.datasync();
+  } catch (error) {
+    await rm(partial, { force: true });
+    throw error;
+  } finally {
+    await file.close();
+  }
+  await rename(partial, path);
 }

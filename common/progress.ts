@@ -26,6 +26,15 @@ export class Reporter {
     this.listeners.onWarning?.(message);
   }
 
+  /** Says something that is no fault, and that does not belong in a report. It shows as a phase with no work. */
+  note(text: string): void {
+    this.listeners.onProgress?.({ phase: text, fraction: 1 });
+  }
+
+  get signal(): AbortSignal | undefined {
+    return this.listeners.signal;
+  }
+
   throwIfCancelled(): void {
     this.listeners.signal?.throwIfAborted();
   }

@@ -100,7 +100,7 @@ export class Engine {
     releaseFreedMemory();
   }
 
-  /** Mesa's software driver corrupts the heap once buffers are freed between runs, so there they last until `close`. */
+  /** On Mesa's software driver, freeing buffers between runs has corrupted the heap, so there they last until `close`. */
   freeBuffer(buffer: Pointer): void {
     if (this.device.software) this.retired.push(buffer);
     else ggml.backend_buffer_free(buffer);

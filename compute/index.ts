@@ -3,7 +3,7 @@ export { DEVICE_CHOICES, type DeviceChoice, deviceRemedy, listDevices } from "./
 export { Engine } from "./engine.js";
 export { differentiate } from "./gradients.js";
 export { invertInPlace } from "./inverse.js";
-export { clear, download, drain, fill, Scope, upload, withScope } from "./memory.js";
+export { clear, download, downloadInto, drain, fill, Scope, upload, withScope } from "./memory.js";
 export { type CodedMatrix, linearCoded, matmulCoded } from "./ops/coded.js";
 export {
   abs,

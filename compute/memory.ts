@@ -106,6 +106,12 @@ export function download(tensor: Tensor, length = product(tensor.shape)): Float3
   return values;
 }
 
+/** Fills `bytes` from a lasting tensor, starting `offset` bytes into it. */
+export function downloadInto(tensor: Tensor, bytes: Uint8Array, offset: number): void {
+  checkBounds(tensor, offset, bytes.length);
+  ggml.backend_tensor_get(tensor.handle, bytes, offset, bytes.length);
+}
+
 type Transfer = (bytes: Uint8Array, offset: number) => Promise<void>;
 
 const hostWindows = new WeakMap<Tensor, Uint8Array[]>();

@@ -62,7 +62,14 @@ async function evaluateText(
 }
 
 export async function evaluate(suite: Suite, sides: Pick<Contest, "models" | "workspace">): Promise<Evaluation> {
-  const report = suite.domains.length ? await evaluateText(suite, sides) : {};
+  // Each result is saved under a name that holds its rows and its settings.
+  const remember = <T>(rows: readonly Int32Array[], settings: unknown, work: () => Promise<T>): Promise<T> =>
+    sides.workspace.journal.remember(`eval-${fingerprintOf(rows, settings)}`, work);
+  const { domains, cache } = suite;
+  const counts = domains.map(({ name, sequences }) => [name, sequences.length]);
+  const report = domains.length
+    ? await remember(sequencesOf(domains), [counts, cache], () => evaluateText(suite, sides))
+    : {};
   if (!suite.prompted) return { report, samples: [] };
   const { tasks, health: prompts, ...writing } = suite.prompted;
   const contest = { ...sides, ...writing };
@@ -76,9 +83,15 @@ export async function evaluate(suite: Suite, sides: Pick<Contest, "models" | "wo
             answers,
           )
         : fingerprintOf(task.ids, answers);
-    results.push({ name: task.name, data, ...(await runTask(task, contest)) });
+    results.push({
+      name: task.name,
+      data,
+      ...(await remember([], [data, task.name, task.options, "settings" in task && task.settings], () =>
+        runTask(task, contest),
+      )),
+    });
   }
-  const health = prompts && (await measureHealth(prompts, contest));
+  const health = prompts && (await remember(prompts.ids, prompts.settings, () => measureHealth(prompts, contest)));
   const rows = results.map(({ name, data, samples }) => [
     name,
     { data, values: { score: samples.map(({ compressed }) => rounded(compressed.score ?? 0)) } },

@@ -3,6 +3,8 @@ import { blendOf } from "../calibration/data/domain.js";
 import { lowest, range, sum } from "../common/arrays.js";
 import { editBlock, type NewBlock, openBlock, withBlocks } from "../model/edits/blocks.js";
 import type { Model } from "../model/model.js";
+import { expertLayers } from "../model/model.js";
+import type { MoeBlock } from "../model/moe/block.js";
 import { expertGroups } from "../model/moe/counts.js";
 import { type Budget, expertFlops, type Load, loadOf, type PassPlan, planPass } from "../model/stream/budget.js";
 import { errorsAgainst, withRoutedOutput } from "../model/stream/layer-error.js";
@@ -57,11 +59,21 @@ async function nearest(model: Model, stop: Stop, candidates: readonly NewBlock[]
   return lowest(errors);
 }
 
+function mergedBlock(moe: MoeBlock, members: Member[][], router: MergedLayer["router"]): NewBlock {
+  if (router === "keep") {
+    const clusterOf = (expert: number): Member[] =>
+      members.find((all) => all.some((one) => one.expert === expert)) ?? [];
+    return editBlock(moe, { experts: range(moe.count).map((expert) => mergedExpert(moe, clusterOf(expert), expert)) });
+  }
+  const experts = members.map((cluster) => mergedExpert(moe, cluster, cluster[0].expert));
+  return editBlock(moe, { experts, router: router === "mean" ? meanRouter(members, moe.count) : undefined });
+}
+
 async function mergeLayer(
   model: Model,
   stop: Stop,
   { method, count, distance = "cosine", router }: MergeOptions,
-): Promise<{ block: NewBlock; report: MergedLayer }> {
+): Promise<{ members: Member[][]; report: MergedLayer }> {
   const { index, moe } = stop.layer;
   const groups = expertGroups(model);
   const tokens = await countTokens(stop);
@@ -75,17 +87,14 @@ async function mergeLayer(
     stop.advance(0);
   }
   const report = { layer: index, scores: tokens, tokens, kept: clusters.map(([leader]) => leader), clusters };
-
-  if (router === "keep") {
-    const experts = range(moe.count).map((expert) =>
-      mergedExpert(moe, members[clusters.findIndex((cluster) => cluster.includes(expert))], expert),
-    );
-    return { block: editBlock(moe, { experts }), report: { ...report, router } };
-  }
-  const experts = members.map((cluster) => mergedExpert(moe, cluster, cluster[0].expert));
-  const candidates = [editBlock(moe, { experts }), editBlock(moe, { experts, router: meanRouter(members, moe.count) })];
-  const chosen = await nearest(model, stop, candidates);
-  return { block: candidates[chosen], report: { ...report, router: chosen ? "mean" : "leader" } };
+  if (router === "keep") return { members, report: { ...report, router } };
+  const rows = ["leader", "mean"] as const;
+  const chosen = await nearest(
+    model,
+    stop,
+    rows.map((row) => mergedBlock(moe, members, row)),
+  );
+  return { members, report: { ...report, router: rows[chosen] } };
 }
 
 /** Clusters each layer's experts on the unmerged model's hidden states, and averages each cluster. */
@@ -96,16 +105,8 @@ export async function merge(
 ): Promise<{ model: Model; layers: MergedLayer[] }> {
   const sequences = blendOf(domains);
   const { flopsPerStop, ...plan } = planMerge(model, options, workspace, loadOf(sequences));
-  const merged: { block: NewBlock; report: MergedLayer }[] = [];
-  await walkLayers(model, { workspace, plan, sequences, flopsPerStop, phase: "Merging" }, async (stop) => {
-    merged.push(await mergeLayer(model, stop, options));
-    return undefined;
-  });
-  return {
-    model: withBlocks(
-      model,
-      merged.map(({ block }) => block),
-    ),
-    layers: merged.map(({ report }) => report),
-  };
+  const walk = { workspace, plan, sequences, flopsPerStop, phase: "Merging" };
+  const merged = await walkLayers(model, walk, (stop) => mergeLayer(model, stop, options));
+  const blocks = expertLayers(model).map(({ moe }, i) => mergedBlock(moe, merged[i].members, merged[i].report.router));
+  return { model: withBlocks(model, blocks), layers: merged.map(({ report }) => report) };
 }

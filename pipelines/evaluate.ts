@@ -10,8 +10,10 @@ import { costsOf, loadsOf } from "./costs.js";
 import { prepareData } from "./data.js";
 import { describeSettings } from "./file/resolved.js";
 import { type RunOptions, withJob } from "./job.js";
-import { buildOutput, checkDestination } from "./output-folder.js";
+import { checkDestination } from "./output-folder.js";
 import { reportOf, writeReport } from "./results.js";
+import type { WorkFolders } from "./work-folder.js";
+import { buildOutput, stateKey, withOutputLock } from "./work-folder.js";
 import { withWorkspace } from "./workspace.js";
 
 export interface EvalOptions extends RunOptions {
@@ -47,8 +49,8 @@ export function evaluatePipeline(pipeline: string | object, options: EvalOptions
       }
       const data = await reporter.phase("Reading data", 1, () => prepareData(job));
       const { budget } = costsOf({ ...job, models: [original, compressed] }, loadsOf(job, data));
-      const measure = async (scratchFolder: string, results?: string): Promise<Report> => {
-        const { report: evaluation, samples } = await withWorkspace(budget, scratchFolder, reporter, (workspace) =>
+      const measure = async (folders: Pick<WorkFolders, "scratch" | "state">, results?: string): Promise<Report> => {
+        const { report: evaluation, samples } = await withWorkspace(budget, folders, reporter, (workspace) =>
           evaluate(data.suite, { models: [original, compressed], workspace }),
         );
         const report = await reportOf({
@@ -64,12 +66,16 @@ export function evaluatePipeline(pipeline: string | object, options: EvalOptions
         if (results) await writeReport(results, report, samples);
         return report;
       };
-      if (destination)
-        return buildOutput(destination, (output, scratchFolder) =>
-          measure(scratchFolder, join(output, RESULTS_FOLDER)),
+      if (destination) {
+        const key = stateKey(original.checkpoint.revision, compressed.checkpoint.revision, job.engine.device.kind);
+        return withOutputLock(destination.output, () =>
+          buildOutput({ destination, key, diskBytes: 0, reporter }, (folders) =>
+            measure(folders, join(folders.output, RESULTS_FOLDER)),
+          ),
         );
-      const scratchFolder = await mkdtemp(join(tmpdir(), "moe-compress-"));
-      return measure(scratchFolder).finally(() => rm(scratchFolder, { recursive: true, force: true }));
+      }
+      const scratch = await mkdtemp(join(tmpdir(), "moe-compress-"));
+      return measure({ scratch, state: scratch }).finally(() => rm(scratch, { recursive: true, force: true }));
     });
   });
 }

@@ -1,11 +1,9 @@
-import { randomBytes } from "node:crypto";
 import { accessSync, constants, existsSync, readdirSync, realpathSync, statfsSync, statSync } from "node:fs";
-import { mkdir, rename, rm } from "node:fs/promises";
-import { basename, dirname, join } from "node:path";
+import { dirname, join } from "node:path";
 import { type Checkpoint, weightBytes } from "../checkpoint/checkpoint.js";
 import { listSideFiles, RESULTS_FOLDER } from "../checkpoint/side-files.js";
 import { sum } from "../common/arrays.js";
-import { InputError, messageOf, RunError } from "../common/errors.js";
+import { InputError } from "../common/errors.js";
 import { isWithin } from "../common/paths.js";
 import { formatBytes } from "../common/units.js";
 
@@ -14,7 +12,7 @@ function nearestExisting(path: string): string {
 }
 
 /** Follows links, in a path whose end may not exist yet. */
-function realLocation(path: string): string {
+export function realLocation(path: string): string {
   const existing = nearestExisting(path);
   return join(realpathSync(existing), path.slice(existing.length));
 }
@@ -66,33 +64,4 @@ export function checkDestination({ output, inputs, overwrite }: Destination): vo
   }
   if (!overwrite)
     throw new InputError(`${output} is not empty. Choose another folder, or pass --overwrite to replace it.`);
-}
-
-/** Builds the output beside its place and renames it, so that a failed run leaves nothing half written. */
-export async function buildOutput<T>(
-  destination: Destination,
-  build: (folder: string, scratchFolder: string) => Promise<T>,
-): Promise<T> {
-  const target = realLocation(destination.output);
-  const work = join(dirname(target), `.${basename(target)}.partial-${randomBytes(4).toString("hex")}`);
-  const [folder, scratch, replaced] = ["output", "scratch", "replaced"].map((name) => join(work, name));
-  let result: T;
-  try {
-    await mkdir(join(folder, RESULTS_FOLDER), { recursive: true });
-    await mkdir(scratch);
-    result = await build(folder, scratch);
-  } catch (error) {
-    await rm(work, { recursive: true, force: true });
-    throw error;
-  }
-  try {
-    // Hours may have passed since the first check.
-    checkDestination(destination);
-    if (existsSync(target)) await rename(target, replaced);
-    await rename(folder, target);
-  } catch (error) {
-    throw new RunError(`${messageOf(error)} The finished checkpoint is in ${folder}.`);
-  }
-  await rm(work, { recursive: true, force: true });
-  return result;
 }

@@ -1,4 +1,4 @@
-import { writeFile } from "node:fs/promises";
+import { mkdir, writeFile } from "node:fs/promises";
 import { basename, join } from "node:path";
 import { weightBytes } from "../checkpoint/checkpoint.js";
 import { forgetResults } from "../checkpoint/computed.js";
@@ -95,6 +95,7 @@ interface Results {
 }
 
 export async function writeReport(folder: string, report: Report, samples: readonly Sample[]): Promise<void> {
+  await mkdir(folder, { recursive: true });
   await writeFile(join(folder, "report.json"), toJsonText(report));
   await writeFile(join(folder, "report.html"), renderHtml(report, samples));
   if (samples.length)
@@ -116,9 +117,10 @@ export async function writeResults(
     mtp: report.mtp === "dropped" ? "drop" : "prune",
     steps: decisions,
   };
+  await writeReport(results, report, samples);
   await writeFile(join(results, "plan.json"), toJsonText(plan));
   if (resolvedPipeline) await writeFile(join(results, "pipeline.yaml"), resolvedPipeline);
-  await writeReport(results, report, samples);
+
   await writeFile(
     join(folder, "README.md"),
     renderModelCard(report, await readCardMetadata(original.checkpoint.folder)),

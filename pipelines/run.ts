@@ -1,5 +1,4 @@
 import { type Domain, sequencesOf, tokenCount } from "../calibration/data/domain.js";
-import { InputError } from "../common/errors.js";
 import { measureDiscrepancy } from "../eval/discrepancy.js";
 import { evaluate, fingerprintOf } from "../eval/evaluate.js";
 import type { DomainReport, MixingRound, Report, StepReport } from "../eval/report/report.js";
@@ -12,9 +11,9 @@ import { type Data, prepareData } from "./data.js";
 import { describeSettings, renderResolved } from "./file/resolved.js";
 import { type Job, type RunOptions, withJob } from "./job.js";
 import { mixDynamically } from "./mixing.js";
-import { buildOutput, diskShortage } from "./output-folder.js";
 import type { Decision } from "./plan/plan-file.js";
 import { type RunResult, reportOf, writeModel, writeResults } from "./results.js";
+import { buildOutput, stateKey, withOutputLock } from "./work-folder.js";
 import { withWorkspace } from "./workspace.js";
 
 interface Compressed {
@@ -53,7 +52,9 @@ async function runWithMixing(
     return { result: await compress(data.calibration), domains: data.calibration };
   const startWeights = sources.map(({ weight }, i) => weight * data.sizes[i]);
   const measure = ({ model }: Compressed): Promise<number[]> =>
-    measureDiscrepancy(job.original, model, data.validation, workspace);
+    workspace.journal
+      .section()
+      .remember("discrepancy", () => measureDiscrepancy(job.original, model, data.validation, workspace));
   return mixDynamically({ pools: data.calibration, samples, rounds, startWeights, compress, measure });
 }
 
@@ -101,18 +102,25 @@ async function produce(job: Job, data: Data, folder: string, workspace: Workspac
   });
 }
 
+/** Leaves out what cannot change the checkpoint, so that a run can go on with another evaluation, say. */
+function keyOf({ pipeline: { settings }, original, engine, memoryBytes }: Job, data: Data): string {
+  const rows = [data.calibration, data.validation].map((domains) => fingerprintOf(sequencesOf(domains)));
+  const keys = describeSettings(settings, ["seed", "shard_size", "mtp", "calibration", "steps"]);
+  return stateKey(original.checkpoint.revision, rows, keys, memoryBytes, engine.device.kind, engine.kernel?.isa);
+}
+
 /** Runs a pipeline: a YAML file, or the same keys as an object whose paths are relative to the working folder. */
 export function runPipeline(pipeline: string | object, options: RunOptions = {}): Promise<RunResult> {
   const started = performance.now();
-  return withJob(pipeline, options, async (job) => {
-    const { reporter, destination } = job;
-    const data = await reporter.phase("Reading data", 1, () => prepareData(job));
-    const { budget, diskBytes } = costsOf(job, loadsOf(job, data));
-    const shortage = diskShortage(destination.output, diskBytes);
-    if (shortage) throw new InputError(shortage);
-    const report = await buildOutput(destination, (folder, scratchFolder) =>
-      withWorkspace(budget, scratchFolder, reporter, (workspace) => produce(job, data, folder, workspace, started)),
-    );
-    return { output: destination.output, report };
-  });
+  return withJob(pipeline, options, (job) =>
+    withOutputLock(job.destination.output, async () => {
+      const { reporter, destination } = job;
+      const data = await reporter.phase("Reading data", 1, () => prepareData(job));
+      const { budget, diskBytes } = costsOf(job, loadsOf(job, data));
+      const report = await buildOutput({ destination, key: keyOf(job, data), diskBytes, reporter }, (folders) =>
+        withWorkspace(budget, folders, reporter, (workspace) => produce(job, data, folders.output, workspace, started)),
+      );
+      return { output: destination.output, report };
+    }),
+  );
 }

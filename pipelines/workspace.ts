@@ -1,10 +1,11 @@
 import { totalmem } from "node:os";
 import { forgetResults } from "../checkpoint/computed.js";
-import { TensorStore } from "../checkpoint/tensor-store.js";
+import { Journal } from "../checkpoint/journal.js";
 import type { Reporter } from "../common/progress.js";
 import { formatBytes, MiB } from "../common/units.js";
 import type { Budget } from "../model/stream/budget.js";
 import type { Workspace } from "../model/stream/workspace.js";
+import type { WorkFolders } from "./work-folder.js";
 
 export function memoryBudget(asked: number | undefined, reporter: Reporter): number {
   const machine = Math.min(totalmem(), process.constrainedMemory() || Number.POSITIVE_INFINITY);
@@ -16,15 +17,15 @@ export function memoryBudget(asked: number | undefined, reporter: Reporter): num
 
 export async function withWorkspace<T>(
   budget: Budget,
-  scratchFolder: string,
+  { scratch, state }: Pick<WorkFolders, "scratch" | "state">,
   reporter: Reporter,
   work: (workspace: Workspace) => Promise<T>,
 ): Promise<T> {
-  const store = new TensorStore(scratchFolder);
+  const journal = new Journal(state);
   try {
-    return await work({ ...budget, scratchFolder, store, reporter });
+    return await work({ ...budget, scratchFolder: scratch, journal, reporter });
   } finally {
     forgetResults();
-    await store.close();
+    await journal.close();
   }
 }

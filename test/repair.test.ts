@@ -75,7 +75,7 @@ test.each([
     const solve = (stop, all, shelf) =>
       closedForm({ stop, all, fitTokens, shelf }, stop.layer.moe, { lambda: factor, sweeps: 30 });
     await walkLayers(keepFirst(original, 4), walk, async (stop) => {
-      if (stop.layer.index > 0) return;
+      if (stop.layer.index > 0) return null;
       await stop.eachInput((input) =>
         withRoutedOutput(stop, original.moeLayers[0], input, (target) =>
           withShelf(workspace, allowance, async (shelf) => {
@@ -84,6 +84,7 @@ test.each([
           }),
         ),
       );
+      return null;
     });
     expectClose(solved, down.flat(), 1e-4, 0.1);
   }),

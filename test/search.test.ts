@@ -1,10 +1,36 @@
+import fc from "fast-check";
 import { describe, expect, test } from "vitest";
 import { ascending, range } from "../common/arrays.js";
+import { TokenRouter } from "../model/moe/token-router.js";
 import { partitionBy } from "../pruning/search/grouping.js";
 import { growSet } from "../pruning/search/grow.js";
+import { SetErrors } from "../pruning/search/set-errors.js";
 import { golden } from "./support/files.js";
 import { EXPECTED } from "./support/methods.js";
 import { run } from "./support/run.js";
+
+test("skipping experts that cannot be chosen changes no set's error", () => {
+  const [experts, tokens] = [9, 6];
+  const values = (length) =>
+    fc
+      .array(fc.integer({ min: -40, max: 40 }), { minLength: length, maxLength: length })
+      .map((all) => Float32Array.from(all, (n) => n / 10));
+  const sets = fc.array(fc.subarray([0, 2, 3, 5, 6, 8]), { minLength: 1, maxLength: 5 });
+  fc.assert(
+    fc.property(values(tokens * experts), values(45), values(experts), sets, (logits, products, bias, extras) => {
+      const measure = (ignoresLosers) => {
+        const router = new TokenRouter({ topK: 2, scoring: "sigmoid", normalize: { floor: 1e-20 } }, experts, bias);
+        Object.defineProperty(router, "ignoresLosers", { value: ignoresLosers });
+        return new SetErrors(
+          router,
+          logits,
+          range(tokens).map(() => products),
+        ).measure(extras.map((extra) => [1, 4, 7, ...extra]));
+      };
+      expect(measure(true)).toEqual(measure(false));
+    }),
+  );
+});
 
 const layersOf = async (name, options) =>
   (await run(golden(name), { steps: [{ prune: options }] })).report.steps[0].layers;

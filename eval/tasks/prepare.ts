@@ -57,7 +57,7 @@ export interface ChoiceTask {
   sequences: { ids: Int32Array; from: number }[];
 }
 
-export type Task = { name: string; type: TaskOptions["type"] } & (WritingTask | ChoiceTask);
+export type Task = { name: string; type: TaskOptions["type"]; options: TaskOptions } & (WritingTask | ChoiceTask);
 
 function writingSettings(
   { max_tokens: maxTokens, stop, temperature, top_k: topK, top_p: topP }: PromptOptions,
@@ -120,7 +120,7 @@ export async function prepareTask(name: string, options: TaskOptions, preparing:
     seed,
   } = preparing;
   const chat = placed(`task "${name}"`, () => usesChat(tokenizer, options));
-  if (type === "multiple-choice") return { name, type, ...(await prepareChoices(options, preparing, chat)) };
+  if (type === "multiple-choice") return { name, type, options, ...(await prepareChoices(options, preparing, chat)) };
   const python = type === "code" ? findPython() : "";
   const judging: Judging = {
     chat,
@@ -133,6 +133,7 @@ export async function prepareTask(name: string, options: TaskOptions, preparing:
   return {
     name,
     type,
+    options,
     questions,
     texts: questions.map(({ prompt }) => prompt),
     ids: rows.map(({ text, place }) => placed(place, () => encodePrompt(tokenizer, options, text, vocabulary))),

@@ -1,5 +1,6 @@
 import type { Calibration } from "../../calibration/calibrate.js";
 import { blendOf } from "../../calibration/data/domain.js";
+import { TensorStore } from "../../checkpoint/tensor-store.js";
 import { range, sum } from "../../common/arrays.js";
 import { seededRandom } from "../../common/random.js";
 import { withScope } from "../../compute/index.js";
@@ -13,12 +14,14 @@ import {
   withBlocks,
 } from "../../model/edits/blocks.js";
 import { expertLayers, type Model } from "../../model/model.js";
+import type { NamedTensors } from "../../model/moe/bank.js";
 import type { MoeBlock } from "../../model/moe/block.js";
 import { loadOf } from "../../model/stream/budget.js";
 import { squaredRowNorms } from "../../model/stream/finite.js";
 import { copyInto, errorsAgainst, withRoutedOutput } from "../../model/stream/layer-error.js";
 import { withShelf } from "../../model/stream/shelf.js";
-import { walkLayers, warnIfFewerTokens } from "../../model/stream/walk.js";
+import type { Stop } from "../../model/stream/walk.js";
+import { walkLayers, warnIfFewerTokens, withOnlyInput } from "../../model/stream/walk.js";
 import { closedForm } from "./closed-form.js";
 import { gradientSteps } from "./gradient-steps.js";
 import { planRepair, type RepairOptions } from "./plan.js";
@@ -68,6 +71,17 @@ function clearlyBetter(after: Float32Array, before: Float32Array): boolean {
   return mean > STANDARD_ERRORS * Math.sqrt(variance / gains.length);
 }
 
+/** A layer's report, and the tensors that changed in it. */
+interface Repaired {
+  changed: NamedTensors;
+  report: RepairedLayer;
+}
+
+function repairedBlock(moe: MoeBlock, { changed }: Repaired): NewBlock {
+  const same = keepInBlock(moe, range(moe.count));
+  return { ...same, tensors: [...new Map([...same.tensors, ...changed])] };
+}
+
 interface Best {
   block: NewBlock;
   moe: MoeBlock;
@@ -79,13 +93,13 @@ async function repairLayer(
   problem: Omit<Problem, "shelf">,
   options: Required<Pick<RepairOptions, "steps">> & RepairOptions,
   seed: number,
-  allowance: number,
-): Promise<Best & { report: RepairedLayer }> {
+  { allowance, store }: { allowance: number; store: TensorStore },
+): Promise<Repaired> {
   const { stop, held } = problem;
   const [{ index, moe }, { workspace }] = [stop.layer, stop.states];
   /** Judges an edit as it will be written: rounded to the checkpoint's own format. */
   const attempt = async (from: Best, edit: BlockEdit): Promise<Best> => {
-    const block = await storeBlock(model, editBlock(from.moe, edit), workspace.store);
+    const block = await storeBlock(model, editBlock(from.moe, edit), store);
     const written = openBlock(model, moe, block);
     const errors = await errorsAgainst(stop, { index, moe: written }, held);
     return clearlyBetter(errors, from.errors) ? { block, moe: written, errors } : from;
@@ -105,7 +119,7 @@ async function repairLayer(
   });
   const [before, after] = [start, best].map(({ errors }) => sum(errors) / (sum(squaredRowNorms(held.target)) || 1));
   return {
-    ...best,
+    changed: best === start ? [] : best.block.tensors,
     report: { layer: index, error_before: before, error_after: after, lambda: solved === start ? null : lambda, steps },
   };
 }
@@ -128,32 +142,28 @@ export async function repair(
   if (plan.warning) reporter.warn(plan.warning);
   warnIfFewerTokens("repair", plan, load, workspace);
   const allowance = Math.min(memoryBytes, engine.limits.totalBytes) - plan.peakBytes;
-  const repaired: { block: NewBlock; report: RepairedLayer }[] = [];
-
-  await walkLayers(
-    model,
-    { workspace, plan, sequences, flopsPerStop: plan.flopsPerStop, phase: "Repairing" },
-    async (stop) => {
-      const [teacher] = expertLayers(original).filter(({ index }) => index === stop.layer.index);
-      await stop.eachInput((input) =>
-        withRoutedOutput(stop, teacher, input, (target) =>
-          withScope(engine, async (scope) => {
-            const [heldInput, heldTarget] = [input, target].map((rows) =>
-              copyInto(scope.allocate([input.shape[0] - fitTokens, model.hidden]), rows, fitTokens),
-            );
-            const problem = { stop, fitTokens, all: { input, target }, held: { input: heldInput, target: heldTarget } };
-            repaired.push(await repairLayer(model, problem, { ...options, steps: plan.steps }, seed, allowance));
-          }),
-        ),
-      );
-      return openBlock(model, stop.layer.moe, repaired[repaired.length - 1].block);
-    },
-  );
-  return {
-    model: withBlocks(
-      model,
-      repaired.map(({ block }) => block),
-    ),
-    layers: repaired.map(({ report }) => report),
+  // The attempts of one layer lie in a store until the next begins. By then the best is in the journal.
+  let store = new TensorStore(workspace.scratchFolder);
+  const decide = async (stop: Stop): Promise<Repaired> => {
+    await store.close();
+    store = new TensorStore(workspace.scratchFolder);
+    const [teacher] = expertLayers(original).filter(({ index }) => index === stop.layer.index);
+    return withOnlyInput(stop, (input) =>
+      withRoutedOutput(stop, teacher, input, (target) =>
+        withScope(engine, (scope) => {
+          const [heldInput, heldTarget] = [input, target].map((rows) =>
+            copyInto(scope.allocate([input.shape[0] - fitTokens, model.hidden]), rows, fitTokens),
+          );
+          const problem = { stop, fitTokens, all: { input, target }, held: { input: heldInput, target: heldTarget } };
+          return repairLayer(model, problem, { ...options, steps: plan.steps }, seed, { allowance, store });
+        }),
+      ),
+    );
   };
+  const walk = { workspace, plan, sequences, flopsPerStop: plan.flopsPerStop, phase: "Repairing" };
+  const repaired = await walkLayers(model, walk, decide, (moe, layer) =>
+    openBlock(model, moe, repairedBlock(moe, layer)),
+  ).finally(() => store.close());
+  const blocks = expertLayers(model).map(({ moe }, i) => repairedBlock(moe, repaired[i]));
+  return { model: withBlocks(model, blocks), layers: repaired.map(({ report }) => report) };
 }

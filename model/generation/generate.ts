@@ -41,7 +41,7 @@ interface Active {
   fed: number;
 }
 
-export function longestOf(requests: readonly Pick<Request, "prompt" | "maxTokens">[]): number {
+function longestOf(requests: readonly Pick<Request, "prompt" | "maxTokens">[]): number {
   return maximum(requests.map(({ prompt, maxTokens }) => prompt.length + maxTokens));
 }
 

@@ -1,8 +1,10 @@
 import { randomUUID } from "node:crypto";
 import { type FileHandle, open, rm } from "node:fs/promises";
 import { join } from "node:path";
+import type { StoredTensor } from "../../checkpoint/stored-tensor.js";
+import { byteSize } from "../../checkpoint/stored-tensor.js";
 import { readAt, writeAt } from "../../common/files.js";
-import { drain, fill, Scope, type Tensor } from "../../compute/index.js";
+import { downloadInto, drain, fill, Scope, type Tensor } from "../../compute/index.js";
 import { type Load, loadOf, type PassPlan } from "./budget.js";
 import type { Workspace } from "./workspace.js";
 
@@ -15,7 +17,7 @@ export interface Block {
   tokens: number;
 }
 
-function cutIntoBlocks(sequences: readonly Int32Array[], limit: number): Block[] {
+export function cutIntoBlocks(sequences: readonly Int32Array[], limit: number): Block[] {
   const blocks: Block[] = [];
   for (let firstSequence = 0, firstToken = 0; firstSequence < sequences.length; ) {
     let [end, tokens] = [firstSequence, 0];
@@ -83,6 +85,25 @@ export class HiddenStates {
     }
     this.current = block;
     this.changed ||= access === "write";
+  }
+
+  /** A view of each block's states as they are now. */
+  asStored(): StoredTensor[] {
+    return this.blocks.map((block) => ({
+      dtype: "F32",
+      shape: [block.tokens, this.hidden],
+      read: async (into, offset) => {
+        await this.visit(block, "read");
+        downloadInto(this.values, into, offset);
+      },
+    }));
+  }
+
+  async restore(saved: readonly StoredTensor[]): Promise<void> {
+    for (const [i, block] of this.blocks.entries()) {
+      await this.visit(block, "write");
+      await fill(this.values, saved[i].read, byteSize(saved[i]));
+    }
   }
 
   async close(): Promise<void> {

@@ -1,3 +1,4 @@
+import type { StoredTensor } from "../../checkpoint/stored-tensor.js";
 import { readFloats, take } from "../../checkpoint/stored-tensor.js";
 import { pieces } from "../../common/arrays.js";
 import type { Advance } from "../../common/progress.js";
@@ -47,17 +48,19 @@ export interface Pass {
   workspace: Workspace;
   plan: PassPlan;
   sequences: readonly Int32Array[];
+  /** Saved states, to start from in place of the embeddings. */
+  from?: readonly StoredTensor[];
 }
 
 /** Holds the embedded `sequences` during `work`. */
 export async function withStates<T>(
   model: Model,
-  { workspace, plan, sequences }: Pass,
+  { workspace, plan, sequences, from }: Pass,
   work: (states: HiddenStates) => Promise<T>,
 ): Promise<T> {
   const states = new HiddenStates(workspace, plan, sequences, model.hidden);
   try {
-    await embed(model, states);
+    await (from ? states.restore(from) : embed(model, states));
     return await work(states);
   } finally {
     await states.close();

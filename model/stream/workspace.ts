@@ -1,4 +1,4 @@
-import type { TensorStore } from "../../checkpoint/tensor-store.js";
+import type { Journal } from "../../checkpoint/journal.js";
 import type { Reporter } from "../../common/progress.js";
 import type { Budget } from "./budget.js";
 
@@ -6,7 +6,7 @@ import type { Budget } from "./budget.js";
 export interface Workspace extends Budget {
   /** For files that last no longer than the run. */
   scratchFolder: string;
-  /** For tensors that a step has trained. */
-  store: TensorStore;
+  /** For what a killed run should not have to compute again. */
+  journal: Journal;
   reporter: Reporter;
 }

@@ -6,8 +6,9 @@ import { dropMtp } from "../../model/edits/drop-mtp.js";
 import { fingerprint } from "../../model/fingerprint.js";
 import { withModel } from "../../model/open.js";
 import { sizeOf } from "../../model/size.js";
-import { buildOutput, checkDestination, diskShortage, outputBytesOf } from "../output-folder.js";
+import { checkDestination, outputBytesOf } from "../output-folder.js";
 import { DEFAULT_SHARD_BYTES, type RunResult, reportOf, writeModel, writeResults } from "../results.js";
+import { buildOutput, stateKey, withOutputLock } from "../work-folder.js";
 import { readPlan } from "./plan-file.js";
 import { replay } from "./replay.js";
 
@@ -41,13 +42,15 @@ export async function applyPlan(path: string, options: ApplyOptions): Promise<Ru
     });
     const destination = { output, inputs: [source, resolve(path)], overwrite: options.overwrite ?? false };
     checkDestination(destination);
-    const shortage = diskShortage(output, outputBytesOf(model.checkpoint));
-    if (shortage) throw new InputError(shortage);
-    return buildOutput(destination, async (folder) => {
-      await writeModel(model, folder, DEFAULT_SHARD_BYTES, reporter);
-      const report = await reportOf({ original, compressed: model, steps, reporter, started, device: "none" });
-      await writeResults(folder, { original, report, decisions: plan.steps });
-      return { output, report };
-    });
+    const key = stateKey(original.checkpoint.revision, plan);
+    const build = { destination, key, diskBytes: outputBytesOf(model.checkpoint), reporter };
+    return withOutputLock(output, () =>
+      buildOutput(build, async ({ output: folder }) => {
+        await writeModel(model, folder, DEFAULT_SHARD_BYTES, reporter);
+        const report = await reportOf({ original, compressed: model, steps, reporter, started, device: "none" });
+        await writeResults(folder, { original, report, decisions: plan.steps });
+        return { output, report };
+      }),
+    );
   });
 }

@@ -81,7 +81,12 @@ async function chooseRecipe(
   for (const [place, i] of finalists.entries()) {
     const { model } = await build(input, statistics, candidates[i]);
     const phase = `Trying candidate ${place + 1} of ${finalists.length}`;
-    reports[i].kl = (await measureFidelity(original, model, validation, workspace, { phase })).figures.all.kl;
+    reports[i].kl = await workspace.journal
+      .section()
+      .remember(
+        "kl",
+        async () => (await measureFidelity(original, model, validation, workspace, { phase })).figures.all.kl,
+      );
   }
   const winner = finalists[lowest(finalists.map((i) => reports[i].kl ?? 0))];
   const { method, experts, width, layers } = candidates[winner];

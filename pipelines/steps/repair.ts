@@ -1,6 +1,7 @@
 import { planRepair, type RepairOptions } from "../../finetune/repair/plan.js";
 import { repair } from "../../finetune/repair/repair.js";
 import type { Model } from "../../model/model.js";
+import { expertLayers } from "../../model/model.js";
 import { expertBytesOf } from "../../model/size.js";
 import { mapping, positive, whole } from "../file/values.js";
 import { type Outlook, passCost, type Step, type StepContext, type StepCost, type StepResult } from "./step.js";
@@ -20,10 +21,12 @@ export function repairCost(
 ): StepCost {
   const plan = planRepair(original, model, options, budget, load);
   if (plan.warning) reporter.warn(plan.warning);
-  // The closed form rewrites a third of each expert, and the gradient steps all of it again.
-  const storedBytes = expertBytesOf(model) * (1 / 3 + (plan.steps ? 1 : 0));
+  const storedBytes = expertBytesOf(model);
+  // One layer's attempts: the closed form rewrites a third of each expert, and the gradient steps all of it again.
+  const attempts = (4 / 3) * (storedBytes / expertLayers(model).length);
   const spilled = Math.max(0, plan.shelfBytes - (budget.memoryBytes - plan.peakBytes));
-  return { ...passCost(model, plan, { ...load, tokens: plan.blockTokens }), scratchBytes: spilled, storedBytes };
+  const pass = passCost(model, plan, { ...load, tokens: plan.blockTokens });
+  return { ...pass, scratchBytes: pass.scratchBytes + spilled + attempts, storedBytes };
 }
 
 export async function runRepair(input: Model, options: RepairOptions, context: StepContext): Promise<StepResult> {

@@ -59,7 +59,9 @@ export interface Step {
 /** The cost of one pass, with some work of its own at each MoE layer. */
 export function passCost(model: Model, plan: PassPlan & { flopsPerStop?: number }, load: Load): StepCost {
   const flops = passFlops(model.layers, load) + expertLayers(model).length * (plan.flopsPerStop ?? 0);
-  return { peakBytes: plan.peakBytes, scratchBytes: spillBytes(model, plan, load), flops };
+  // While the states are saved, the copy before is still there.
+  const savedStates = 2 * 4 * load.tokens * model.hidden;
+  return { peakBytes: plan.peakBytes, scratchBytes: spillBytes(model, plan, load) + savedStates, flops };
 }
 
 /** The cost of doing these one after another. */

@@ -85,8 +85,7 @@ export async function screen(
   workspace: Workspace,
 ): Promise<number[]> {
   const { flopsPerStop, ...plan } = planScreening(model, workspace, loadOf(sequences), candidates.length);
-  const totals = candidates.map(() => 0);
-  await walkLayers(
+  const byLayer = await walkLayers(
     { ...model, mtpLayers: [] },
     { workspace, plan, sequences, flopsPerStop, phase: "Screening" },
     async (stop) => {
@@ -110,9 +109,8 @@ export async function screen(
           }
         }),
       );
-      for (const [i, error] of errors.entries()) totals[i] += error / (size || 1);
-      return undefined;
+      return errors.map((error) => error / (size || 1));
     },
   );
-  return totals;
+  return candidates.map((_, i) => sum(byLayer.map((errors) => errors[i])));
 }

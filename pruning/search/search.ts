@@ -5,6 +5,7 @@ import { ascending, range } from "../../common/arrays.js";
 import { seededRandom } from "../../common/random.js";
 import { keepInBlock, openBlock } from "../../model/edits/blocks.js";
 import type { Model } from "../../model/model.js";
+import { expertLayers } from "../../model/model.js";
 import { expertGroups } from "../../model/moe/counts.js";
 import {
   type Budget,
@@ -16,7 +17,8 @@ import {
   planPass,
 } from "../../model/stream/budget.js";
 import { allLogits } from "../../model/stream/routed.js";
-import { walkLayers, warnIfFewerTokens } from "../../model/stream/walk.js";
+import type { Stop } from "../../model/stream/walk.js";
+import { walkLayers, warnIfFewerTokens, withOnlyInput } from "../../model/stream/walk.js";
 import type { PrunedLayer } from "../prune.js";
 import { type GROUPINGS, partitionBy } from "./grouping.js";
 import { growSet } from "./grow.js";
@@ -66,15 +68,13 @@ export async function searchExperts(
   const sequences = blendOf(domains, plan.blockTokens);
   warnIfFewerTokens(method, plan, load, workspace);
   const triangles = range(loadOf(sequences).tokens).map(() => new Float32Array(triangleSize(model.experts)));
-  const layers: PrunedLayer[] = [];
-
-  await walkLayers(model, { workspace, plan, sequences, flopsPerStop, phase: "Searching" }, async (stop) => {
-    const { index, moe } = stop.layer;
-    await stop.eachInput(async (input) => {
+  const search = (stop: Stop): Promise<PrunedLayer> =>
+    withOnlyInput(stop, async (input) => {
+      const { index, moe } = stop.layer;
       const logits = await allLogits(stop.layer, input, plan.chunkTokens);
       await innerProducts(stop, input, logits, heldTokens, triangles);
       const measured = new SetErrors(await moe.weights.use(input.engine, async () => moe.router()), logits, triangles);
-      const start = fixed?.[layers.length];
+      const start = fixed?.[expertLayers(model).indexOf(stop.layer)];
       const order = await growSet({
         groups: expertGroups(model),
         count,
@@ -90,16 +90,9 @@ export async function searchExperts(
         },
       });
       const scores = range(moe.count).map((expert) => (order.includes(expert) ? count - order.indexOf(expert) : 0));
-      layers.push({
-        layer: index,
-        scores,
-        tokens: measured.tokens,
-        kept: ascending(order),
-        protected: start,
-        evaluations: measured.evaluations,
-      });
+      const { tokens, evaluations } = measured;
+      return { layer: index, scores, tokens, kept: ascending(order), protected: start, evaluations };
     });
-    return openBlock(model, moe, keepInBlock(moe, layers[layers.length - 1].kept));
-  });
-  return layers;
+  const walk = { workspace, plan, sequences, flopsPerStop, phase: "Searching" };
+  return walkLayers(model, walk, search, (moe, { kept }) => openBlock(model, moe, keepInBlock(moe, kept)));
 }

@@ -10,6 +10,9 @@ export class SetErrors {
   /** With y a token's original output: ⟨fₑ, y⟩ as [tokens, experts], and the sum of ‖y‖². */
   private readonly overlaps: Float64Array;
   private readonly original: number;
+  /** Reused for every token. `contenders[n]` shows the first n entries of one list. */
+  private readonly winners: Int32Array;
+  private readonly contenders: Int32Array[];
 
   constructor(
     private readonly router: TokenRouter,
@@ -19,6 +22,9 @@ export class SetErrors {
   ) {
     const { count, experts, gates } = router;
     const all = Int32Array.from(range(count));
+    this.winners = new Int32Array(experts.length);
+    const list = new Int32Array(count);
+    this.contenders = range(count + 1).map((size) => list.subarray(0, size));
     this.tokens = range(count).fill(0);
     this.overlaps = new Float64Array(triangles.length * count);
     let original = 0;
@@ -39,38 +45,39 @@ export class SetErrors {
   /** For each set, Σ ‖y − Σ g·f‖² over the tokens. Tokens are the outer loop, since their products fill the cache. */
   measure(sets: readonly (readonly number[])[]): Float64Array {
     const { router, triangles } = this;
-    const topK = router.experts.length;
     const members = sets.map((set) => Int32Array.from(set).sort());
     const common = members[0].filter((expert) => sets.every((set) => set.includes(expert)));
     const additions = members.map((set) => set.filter((expert) => !common.includes(expert)));
-    const shortcut = router.ignoresLosers && common.length >= topK;
-    const [winners, contenders] = [new Int32Array(topK), new Int32Array(router.count)];
-    const firstContenders = range(router.count + 1).map((size) => contenders.subarray(0, size));
+    const shortcut = router.ignoresLosers && common.length >= router.experts.length;
     const errors = new Float64Array(sets.length).fill(this.original);
     this.evaluations += sets.length;
     for (let token = 0; token < triangles.length; token++) {
       router.setToken(this.logits, token);
-      if (!shortcut) {
-        for (let set = 0; set < members.length; set++) errors[set] += this.errorAmong(members[set], token);
-        continue;
-      }
-      // Only the winners of the common part, and additions that reach the weakest of them, can be chosen.
-      const unchanged = this.errorAmong(common, token);
-      const bar = router.meritOf(router.experts[topK - 1]);
-      winners.set(router.experts);
-      winners.sort();
-      for (let set = 0; set < additions.length; set++) {
-        let [size, next] = [0, 0];
-        for (const expert of additions[set]) {
-          if (router.meritOf(expert) < bar) continue;
-          while (next < topK && winners[next] < expert) contenders[size++] = winners[next++];
-          contenders[size++] = expert;
-        }
-        while (next < topK) contenders[size++] = winners[next++];
-        errors[set] += size === topK ? unchanged : this.errorAmong(firstContenders[size], token);
-      }
+      if (shortcut) this.addByContenders(errors, common, additions, token);
+      else for (let set = 0; set < members.length; set++) errors[set] += this.errorAmong(members[set], token);
     }
     return errors;
+  }
+
+  /** Only the winners of the common part, and additions that reach the weakest of them, can be chosen. */
+  private addByContenders(errors: Float64Array, common: Int32Array, additions: Int32Array[], token: number): void {
+    const { router, winners, contenders } = this;
+    const topK = winners.length;
+    const unchanged = this.errorAmong(common, token);
+    const bar = router.meritOf(router.experts[topK - 1]);
+    const all = contenders[router.count];
+    winners.set(router.experts);
+    winners.sort();
+    for (let set = 0; set < additions.length; set++) {
+      let [size, next] = [0, 0];
+      for (const expert of additions[set]) {
+        if (router.meritOf(expert) < bar) continue;
+        while (next < topK && winners[next] < expert) all[size++] = winners[next++];
+        all[size++] = expert;
+      }
+      while (next < topK) all[size++] = winners[next++];
+      errors[set] += size === topK ? unchanged : this.errorAmong(contenders[size], token);
+    }
   }
 
   /** ‖Σ g·f‖² − 2⟨Σ g·f, y⟩ for the router's current token. */

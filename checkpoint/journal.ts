@@ -1,0 +1,77 @@
+import { existsSync } from "node:fs";
+import { mkdir, rm } from "node:fs/promises";
+import { join } from "node:path";
+import { RunError } from "../common/errors.js";
+import { openRecord, writeRecord } from "./record-file.js";
+
+/** Saving may take this share of the time. */
+const SAVING_SHARE = 0.05;
+
+/** Results that outlast a killed run. A run that takes the same course finds them under the same names. */
+export class Journal {
+  private sections = 0;
+  private nextSave = 0;
+
+  constructor(
+    private readonly folder: string,
+    private readonly prefix = "",
+    private readonly opened = new Map<string, () => Promise<void>>(),
+  ) {}
+
+  /** A journal within this one. Those without a name are numbered in the order of the calls. */
+  section(name = String(this.sections++)): Journal {
+    return new Journal(this.folder, `${this.prefix}${name}.`, this.opened);
+  }
+
+  private pathOf(name: string): string {
+    return join(this.folder, `${this.prefix}${name}.safetensors`);
+  }
+
+  private async release(path: string): Promise<void> {
+    await this.opened.get(path)?.();
+    this.opened.delete(path);
+  }
+
+  /** A damaged entry counts as missing. Its stored tensors last until the entry is next read, saved or forgotten. */
+  async read<T>(name: string): Promise<T | undefined> {
+    const path = this.pathOf(name);
+    await this.release(path);
+    const record = existsSync(path) ? await openRecord<T>(path).catch(() => undefined) : undefined;
+    if (record) this.opened.set(path, record.close);
+    return record?.value;
+  }
+
+  async save(name: string, value: unknown): Promise<void> {
+    await this.release(this.pathOf(name));
+    await mkdir(this.folder, { recursive: true });
+    await writeRecord(this.pathOf(name), value);
+  }
+
+  /** For large state that only spares work: saves it unless the last such save was too recent. */
+  async saveIfDue(name: string, value: () => unknown): Promise<void> {
+    const start = performance.now();
+    if (start < this.nextSave) return;
+    await this.save(name, value());
+    this.nextSave = start + (performance.now() - start) / SAVING_SHARE;
+  }
+
+  /** Gives the saved copy even on the first run, so that a resumed run sees the very same value. */
+  async remember<T>(name: string, work: () => Promise<T>): Promise<T> {
+    const earlier = await this.read<T>(name);
+    if (earlier !== undefined) return earlier;
+    await this.save(name, await work());
+    const saved = await this.read<T>(name);
+    if (saved === undefined) throw new RunError(`${this.pathOf(name)} cannot be read back. Check the disk.`);
+    return saved;
+  }
+
+  async forget(name: string): Promise<void> {
+    await this.release(this.pathOf(name));
+    await rm(this.pathOf(name), { force: true });
+  }
+
+  /** Closes the files of every section. */
+  async close(): Promise<void> {
+    for (const path of [...this.opened.keys()]) await this.release(path);
+  }
+}
