@@ -62,3 +62,24 @@ export function lowest(values: ArrayLike<number>): number {
 export function cosine(ab: number, aa: number, bb: number): number {
   return aa > 0 && bb > 0 ? ab / Math.sqrt(aa * bb) : 0;
 }
+
+export function logAddExp(a: number, b: number): number {
+  return Math.max(a, b) + Math.log1p(Math.exp(-Math.abs(a - b)));
+}
+
+export function joinFloats(parts: readonly Float32Array[]): Float32Array {
+  return new Float32Array(new Uint8Array(Buffer.concat(parts.map(bytesOf))).buffer);
+}
+
+/** Cuts `values`, which holds `width` entries for each token, into a view for each sequence. */
+export function bySequence<T extends { subarray(start: number, end: number): T }>(
+  values: T,
+  sequences: readonly { length: number }[],
+  width = 1,
+): T[] {
+  let end = 0;
+  return sequences.map(({ length }) => {
+    end += length * width;
+    return values.subarray(end - length * width, end);
+  });
+}

@@ -7,6 +7,33 @@ const [BETA_1, BETA_2] = [0.9, 0.999];
 /** Gradients here are sums whose scale varies widely, so this only guards against 0 / 0. */
 const EPSILON = 1e-12;
 
+export interface AdamSettings {
+  /** Counted from 1. */
+  step: number;
+  rate: number;
+  decay: number;
+  epsilon: number;
+}
+
+/** Inside a run, after every use of the old values: moves a lasting F32 tensor and its two moments. */
+export function adamStep(
+  parameter: Tensor,
+  gradient: Tensor,
+  moments: readonly Tensor[],
+  { step, rate, decay, epsilon }: AdamSettings,
+): void {
+  expectShapes(`${gradient.shape}` === `${parameter.shape}`, "Adam", parameter, gradient);
+  const { graph } = parameter.engine;
+  const corrections = [BETA_1, BETA_2].map((beta) => 1 / (1 - beta ** step));
+  const settings = graph.input(Float32Array.of(rate, BETA_1, BETA_2, epsilon, decay, ...corrections));
+  const [mean, square] = moments.map(({ handle }) => handle);
+  ggml.set_param(parameter.handle);
+  graph.record(
+    ggml.opt_step_adamw(graph.context, parameter.handle, contiguous(gradient).handle, mean, square, settings.handle),
+    parameter.shape,
+  );
+}
+
 /** AdamW for one lasting F32 tensor. Its two moments take twice the tensor's memory. */
 export class Adam {
   private readonly moments: Tensor[];
@@ -16,23 +43,12 @@ export class Adam {
     scope: Scope,
     readonly parameter: Tensor,
   ) {
-    ggml.set_param(parameter.handle);
     this.moments = [scope.zeros(parameter.shape), scope.zeros(parameter.shape)];
   }
 
   /** Inside a run, after every use of the parameter's old values. */
   step(gradient: Tensor, rate: number, decay = 0): void {
-    const { parameter } = this;
-    expectShapes(`${gradient.shape}` === `${parameter.shape}`, "Adam", parameter, gradient);
-    const { graph } = parameter.engine;
-    this.steps++;
-    const corrections = [BETA_1, BETA_2].map((beta) => 1 / (1 - beta ** this.steps));
-    const settings = graph.input(Float32Array.of(rate, BETA_1, BETA_2, EPSILON, decay, ...corrections));
-    const [mean, square] = this.moments.map(({ handle }) => handle);
-    graph.record(
-      ggml.opt_step_adamw(graph.context, parameter.handle, contiguous(gradient).handle, mean, square, settings.handle),
-      parameter.shape,
-    );
+    adamStep(this.parameter, gradient, this.moments, { step: ++this.steps, rate, decay, epsilon: EPSILON });
   }
 
   reset(): void {

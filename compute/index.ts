@@ -1,4 +1,4 @@
-export { Adam } from "./adam.js";
+export { Adam, type AdamSettings, adamStep } from "./adam.js";
 export { DEVICE_CHOICES, type DeviceChoice, deviceRemedy, listDevices } from "./devices.js";
 export { Engine } from "./engine.js";
 export { differentiate } from "./gradients.js";
@@ -35,8 +35,10 @@ export {
   split,
   toF32,
   transpose,
+  zeros,
 } from "./ops/shape.js";
 export { releaseFreedMemory } from "./process-memory.js";
 export { measureSpeed } from "./speed.js";
+export { traced, untraced } from "./tape.js";
 export { type ElementType, type Tensor, widthOf } from "./tensor.js";
 export { threadCount } from "./threads.js";

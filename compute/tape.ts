@@ -19,3 +19,12 @@ export function traced(result: Tensor, derivatives: Derivative[]): Tensor {
   }
   return result;
 }
+
+/** Runs `work` with no tracing, for an operation that states its own derivatives as a whole. */
+export function untraced<T>({ engine: { graph } }: Tensor, work: () => T): T {
+  const { tape } = graph;
+  graph.tape = undefined;
+  const result = work();
+  graph.tape = tape;
+  return result;
+}

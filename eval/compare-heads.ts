@@ -1,19 +1,12 @@
-import { takeOutputs } from "../checkpoint/matrix.js";
-import { pieces, range } from "../common/arrays.js";
-import { allEnded } from "../common/async.js";
 import type { Advance } from "../common/progress.js";
-import { add, exp, fetch, log, rowDot, scale, slice, sub, type Tensor, withScope } from "../compute/index.js";
-import { loadMatrix, project } from "../model/device-matrix.js";
-import type { Model } from "../model/model.js";
+import { add, exp, fetch, log, rowDot, scale, sub } from "../compute/index.js";
 import { expectFinite, fetchSquaredNorms } from "../model/stream/finite.js";
+import type { Finished } from "../model/stream/head-tiles.js";
+import { eachHeadTile } from "../model/stream/head-tiles.js";
 import type { Block } from "../model/stream/hidden-states.js";
 import { tokensOf } from "../model/stream/pass.js";
 import { LogitSummary, summarizeTile } from "./logit-summary.js";
-import type { Finished } from "./paired-pass.js";
 
-const TILE_WEIGHTS = 2 ** 22;
-const MAX_TILE_WIDTH = 4096;
-const TILE_TOKENS = 256;
 /** Keeps the logarithm of a vanishing probability finite. */
 const TINY = 1e-37;
 
@@ -29,48 +22,6 @@ export interface Positions {
 
 type Pair = readonly [Finished, Finished];
 
-function tileWidth({ hidden, vocabulary }: Model): number {
-  return Math.min(vocabulary, MAX_TILE_WIDTH, Math.ceil(TILE_WEIGHTS / hidden));
-}
-
-/** Two tiles of weights, and six of logits or probabilities. */
-export function headBytes(model: Model): number {
-  return 4 * tileWidth(model) * (2 * model.hidden + 6 * TILE_TOKENS);
-}
-
-export function headFlops({ hidden, vocabulary }: Model): number {
-  return 2 * hidden * vocabulary;
-}
-
-/** Calls `visit` inside a run with both models' logits for a tile. What it returns is called after the run. */
-function eachTile(
-  pair: Pair,
-  block: Block,
-  advance: Advance,
-  visit: (logits: Tensor[], firstId: number, first: number) => () => void,
-): Promise<void> {
-  const [{ model, states }] = pair;
-  const { engine } = states.workspace;
-  return withScope(engine, async (scope) => {
-    for (const [firstId, width] of pieces(model.vocabulary, tileWidth(model))) {
-      scope.recycle();
-      const heads = await allEnded(
-        pair.map((side) => loadMatrix(scope, takeOutputs(side.model.head.matrix, range(width, firstId)))),
-      );
-      for (const [first, tokens] of pieces(block.tokens, TILE_TOKENS)) {
-        engine.run(() =>
-          visit(
-            pair.map((side, i) => project(slice(side.states.values, 0, first, tokens), heads[i])),
-            firstId,
-            first,
-          ),
-        )();
-        advance(4 * tokens * width * model.hidden);
-      }
-    }
-  });
-}
-
 /** ½ Σ p·log(p / m) + ½ Σ q·log(q / m), with m their mean. It needs the totals of a first sweep. */
 async function jensenShannon(
   pair: Pair,
@@ -79,7 +30,7 @@ async function jensenShannon(
   advance: Advance,
 ): Promise<Float64Array> {
   const divergence = new Float64Array(block.tokens);
-  await eachTile(pair, block, advance, (logits, _, first) => {
+  await eachHeadTile(pair, block, advance, ({ logits, first }) => {
     const [tokens] = logits[0].shape;
     const logs = logits.map((values, i) =>
       sub(
@@ -110,7 +61,7 @@ export async function compareHeads(
   const targets = tokensOf(block).copyWithin(0, 1);
   const [p, q] = pair.map(() => new LogitSummary(targets));
   const meanGap = new Float64Array(block.tokens);
-  await eachTile(pair, block, advance, (logits, firstId, first) => {
+  await eachHeadTile(pair, block, advance, ({ logits, firstId, first }) => {
     const [tokens] = logits[0].shape;
     const tiles = logits.map((values) => summarizeTile(values, firstId, targets.subarray(first, first + tokens)));
     const difference = sub(logits[0], logits[1]);

@@ -1,7 +1,8 @@
 import { createHash } from "node:crypto";
 import { type Domain, sequencesOf } from "../calibration/data/domain.js";
 import { bytesOf } from "../common/arrays.js";
-import { type CacheSettings, missCounter } from "./cache-misses.js";
+import type { CacheSettings } from "../model/generation/cache-policy.js";
+import { missCounter } from "./cache-misses.js";
 import { comparePaired, type Score } from "./estimates.js";
 import { measureFidelity } from "./fidelity.js";
 import { measureHealth } from "./health.js";

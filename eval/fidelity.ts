@@ -2,8 +2,9 @@ import { type Domain, sequencesOf } from "../calibration/data/domain.js";
 import { sum } from "../common/arrays.js";
 import type { Model } from "../model/model.js";
 import { type Budget, type Load, loadOf, type PassPlan, passFlops, planPass } from "../model/stream/budget.js";
+import { headBytes, headFlops } from "../model/stream/head-tiles.js";
 import type { Workspace } from "../model/stream/workspace.js";
-import { compareHeads, headBytes, headFlops, type Positions } from "./compare-heads.js";
+import { compareHeads, type Positions } from "./compare-heads.js";
 import { comparePaired, estimate } from "./estimates.js";
 import { comparePair, type PairedPass } from "./paired-pass.js";
 

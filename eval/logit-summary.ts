@@ -1,3 +1,4 @@
+import { logAddExp } from "../common/arrays.js";
 import {
   fetch,
   fetchIndices,
@@ -56,8 +57,7 @@ export class LogitSummary {
   /** Takes in entry `i` of a tile as `row`. Gives the tile's share of the probability so far. */
   add(row: number, tile: Tile, i: number): number {
     const logTile = tile.bestLogit[i] - Math.log(tile.bestProbability[i]);
-    const before = this.logTotal[row];
-    this.logTotal[row] = Math.max(before, logTile) + Math.log1p(Math.exp(-Math.abs(before - logTile)));
+    this.logTotal[row] = logAddExp(this.logTotal[row], logTile);
     if (tile.bestLogit[i] > this.bestLogit[row]) {
       this.bestLogit[row] = tile.bestLogit[i];
       this.best[row] = tile.firstId + tile.best[i];

@@ -2,16 +2,11 @@ import { type Domain, sequencesOf } from "../calibration/data/domain.js";
 import type { Advance } from "../common/progress.js";
 import type { Model } from "../model/model.js";
 import { loadOf, type PassPlan, passFlops } from "../model/stream/budget.js";
-import type { Block, HiddenStates } from "../model/stream/hidden-states.js";
+import type { Finished } from "../model/stream/head-tiles.js";
+import type { Block } from "../model/stream/hidden-states.js";
 import { runToEnd, withStates } from "../model/stream/pass.js";
 import type { Hooks } from "../model/stream/routed.js";
 import type { Workspace } from "../model/stream/workspace.js";
-
-/** A model, and its last hidden states after the final norm. */
-export interface Finished {
-  model: Model;
-  states: HiddenStates;
-}
 
 export interface PairedPass {
   models: readonly [original: Model, compressed: Model];

@@ -23,10 +23,18 @@ export interface DeviceMatrix {
   readonly weight: Tensor | CodedMatrix;
   readonly transposed?: boolean;
   readonly bias?: Tensor;
+  /** Matrices that are applied one after another, and whose result is added. */
+  readonly adapter?: readonly Tensor[];
 }
 
-export function project(x: Tensor, { weight, transposed, bias }: DeviceMatrix): Tensor {
-  const y = "codes" in weight ? linearCoded(x, weight) : (transposed ? matmul : linear)(x, weight);
+export function project(x: Tensor, { weight, transposed, bias, adapter }: DeviceMatrix): Tensor {
+  const frozen = "codes" in weight ? linearCoded(x, weight) : (transposed ? matmul : linear)(x, weight);
+  const y = adapter
+    ? add(
+        frozen,
+        adapter.reduce((rows, matrix) => linear(rows, matrix), x),
+      )
+    : frozen;
   return bias ? add(y, toF32(bias)) : y;
 }
 

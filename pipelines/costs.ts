@@ -1,5 +1,6 @@
-import { type Domain, sequencesOf } from "../calibration/data/domain.js";
+import { type Domain, sequencesOf, tokenCount } from "../calibration/data/domain.js";
 import { workerBytes } from "../calibration/tokenizer/pool.js";
+import { sum } from "../common/arrays.js";
 import type { Suite } from "../eval/evaluate.js";
 import type { Model } from "../model/model.js";
 import { type Budget, BudgetError, baseBytes, editingBytes, type Load, loadOf } from "../model/stream/budget.js";
@@ -61,7 +62,10 @@ export function costsOf(
   return { budget, peakBytes, outputBytes, diskBytes: outputBytes + scratchBytes + storedBytes, flops };
 }
 
-export function loadsOf({ calibration: { samples } }: Job, { calibration, suite, validation, tokenized }: Data): Loads {
+export function loadsOf(
+  { calibration: { samples } }: Job,
+  { calibration, suite, validation, tokenized, training }: Data,
+): Loads {
   const loadOfDomains = (domains: readonly Domain[]): Load | undefined =>
     domains.length ? loadOf(sequencesOf(domains)) : undefined;
   // With dynamic mixing more is drawn than any one round takes.
@@ -69,7 +73,7 @@ export function loadsOf({ calibration: { samples } }: Job, { calibration, suite,
   const taken = { longest, tokens: samples === "all" ? tokens : Math.min(tokens, samples * longest) };
   return {
     calibration: taken,
-    drawnTokens: tokens,
+    drawnTokens: tokens + sum([...training.values()].map(({ rows, heldOut }) => tokenCount([...rows, ...heldOut]))),
     evaluation: loadOfDomains(suite.domains),
     validation: loadOfDomains(validation),
     tokenized,

@@ -1,12 +1,19 @@
+import { sequencesOf } from "../calibration/data/domain.js";
+import type { Sampler } from "../calibration/data/sample.js";
 import { type Sample, sampleCalibration, sampleCounts, sampleEvaluation } from "../calibration/data/sample.js";
+import { plainIds } from "../calibration/tokenizer/marks.js";
 import { TokenizerPool, workerBytes } from "../calibration/tokenizer/pool.js";
+import { InputError } from "../common/errors.js";
 import { releaseFreedMemory, threadCount } from "../compute/index.js";
 import type { Suite } from "../eval/evaluate.js";
+import type { TuningData } from "../finetune/tuning/tune.js";
 import { type Job, needsValidation } from "./job.js";
+import type { Step } from "./steps/step.js";
 import { prepareSuite } from "./suite.js";
 
 export interface Data extends Omit<Sample, "heldOut"> {
   suite: Suite;
+  training: Map<Step, TuningData>;
   /** Whether any row needed the tokenizer. */
   tokenized: boolean;
 }
@@ -17,7 +24,32 @@ export async function prepareData(job: Job): Promise<Data> {
   return { ...rest, suite: await prepareSuite(job, domains) };
 }
 
-async function sampleRows(job: Job): Promise<Sample & Pick<Data, "tokenized">> {
+/** The same reserves as the calibration's come first, so a step never trains on a row that anything is measured on. */
+async function sampleTraining(
+  { calibration, evaluation }: Job,
+  training: NonNullable<Step["training"]>,
+  sampler: Sampler,
+): Promise<TuningData> {
+  const { data = calibration.data, assistantOnly } = training;
+  const seqLen = training.seqLen(calibration.seqLen);
+  const sample = await sampleCalibration(
+    { ...calibration, data, samples: Math.max(training.samples, data.length), rowLength: seqLen },
+    { ...sampler, marking: assistantOnly },
+    { heldOut: evaluation?.data ? undefined : evaluation, validation: true, mayFallShort: true },
+  );
+  if (sequencesOf(sample.calibration).every((ids) => ids.subarray(1).every((id) => id < 0))) {
+    throw new InputError(
+      `${data[0].path}: no assistant's turn lies within ${seqLen} tokens, so there is nothing to learn. Raise "seq_len", or set "assistant_only: false".`,
+    );
+  }
+  const plain = (ids: Int32Array): Int32Array => plainIds(ids.subarray(0, seqLen));
+  return {
+    rows: sample.calibration,
+    heldOut: sample.validation.map((domain) => ({ ...domain, sequences: domain.sequences.map(plain) })),
+  };
+}
+
+async function sampleRows(job: Job): Promise<Sample & Pick<Data, "tokenized" | "training">> {
   const { pipeline, original: model, calibration, evaluation, memoryBytes, reporter } = job;
   pipeline.at(["calibration", "samples"], () => sampleCounts(calibration));
   const { folder } = model.checkpoint;
@@ -31,7 +63,10 @@ async function sampleRows(job: Job): Promise<Sample & Pick<Data, "tokenized">> {
       everyShare: pipeline.settings.calibration.mixing === "dynamic",
     });
     const given = evaluation?.data && (await sampleEvaluation({ ...evaluation, data: evaluation.data }, sampler));
-    return { ...sample, heldOut: given ?? heldOut, tokenized: pool.started };
+    const training = new Map<Step, TuningData>();
+    for (const step of job.steps)
+      if (step.training) training.set(step, await sampleTraining(job, step.training, sampler));
+    return { ...sample, training, heldOut: given ?? heldOut, tokenized: pool.started };
   } finally {
     await pool.close();
     releaseFreedMemory();

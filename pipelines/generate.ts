@@ -4,6 +4,7 @@ import { type DeviceChoice, Engine } from "../compute/index.js";
 import { encodePrompt, type PromptStyle, renderPrompt } from "../eval/generation/prompts.js";
 import { cutAtStop, loadVoice, requestFor, type WritingSettings, type Written } from "../eval/generation/writer.js";
 import { generate, type Offloading, withDecoder } from "../model/generation/generate.js";
+import { readPredictor } from "../model/generation/prefetch.js";
 import { withModel } from "../model/open.js";
 import { memoryBudget } from "./workspace.js";
 
@@ -12,6 +13,8 @@ export interface GenerateOptions extends Listeners, PromptStyle {
   offloading: Offloading;
   device: DeviceChoice;
   memory?: number;
+  /** Whether to warm the expert cache, if the model has a predictor. */
+  prefetch: boolean;
   /** Gets the text piece by piece. */
   onText(text: string): void;
 }
@@ -25,12 +28,12 @@ function settledPart(text: string, stop: readonly string[]): string {
   return whole;
 }
 
-/** Writes one reply. `misses` counts the experts read from disk, and `capacity` those that a layer can hold. */
+/** Writes one reply. `misses` counts the experts that it waited for, and `capacity` those that a layer can hold. */
 export function generateText(
   folder: string,
   prompt: string,
   options: GenerateOptions,
-): Promise<Written & Record<"seconds" | "misses" | "capacity", number>> {
+): Promise<Written & Record<"seconds" | "misses" | "bytesRead" | "capacity", number>> {
   const { settings, offloading, onText } = options;
   const reporter = new Reporter(options);
   return withModel(folder, async (model) => {
@@ -56,6 +59,10 @@ export function generateText(
     const budget = { engine, memoryBytes: memoryBudget(options.memory, reporter), heldBytes: workerBytes(folder) };
     return withDecoder(model, budget, requests, offloading, async (decoder) => {
       const started = performance.now();
+      // With room for every expert, a prefetch would only read some that are never used.
+      const predictor =
+        options.prefetch && decoder.plan.capacity < model.experts && (await readPredictor(model, reporter));
+      if (predictor) await decoder.prefetch(predictor, plain.prompt);
       const [completion] = await generate(decoder, requests, endTokens, () => reporter.throwIfCancelled());
       const text = cutAtStop(tokenizer.decode(completion.tokens), settings.stop);
       show(text);
@@ -64,6 +71,7 @@ export function generateText(
         text,
         seconds: (performance.now() - started) / 1000,
         misses: decoder.misses,
+        bytesRead: decoder.bytesRead,
         capacity: decoder.plan.capacity,
       };
     }).finally(() => engine.close());

@@ -1,5 +1,5 @@
 import { existsSync } from "node:fs";
-import type { SampleSettings } from "../calibration/data/sample.js";
+import type { DomainSource, SampleSettings } from "../calibration/data/sample.js";
 import { type OpenCheckpoint, openCheckpoint } from "../checkpoint/checkpoint.js";
 import { listSideFiles } from "../checkpoint/side-files.js";
 import { InputError } from "../common/errors.js";
@@ -8,6 +8,7 @@ import { formatCount } from "../common/units.js";
 import { Engine } from "../compute/index.js";
 import { dropMtp } from "../model/edits/drop-mtp.js";
 import { buildModel, type Model } from "../model/model.js";
+import type { KeyPath } from "./file/document.js";
 import { loadPipeline, type Pipeline } from "./file/load.js";
 import { checkDestination, type Destination } from "./output-folder.js";
 import { checkOrder } from "./steps/order.js";
@@ -45,7 +46,10 @@ export interface Job {
 
 /** Whether rows must be kept out of calibration for the steps' own use. */
 export function needsValidation({ pipeline: { settings } }: Job): boolean {
-  return settings.calibration.mixing === "dynamic" || settings.steps.some(({ validates }) => validates);
+  return (
+    settings.calibration.mixing === "dynamic" ||
+    settings.steps.some(({ validates, training }) => validates && !training?.data)
+  );
 }
 
 function dataSettings(
@@ -64,10 +68,17 @@ function dataSettings(
 
 /** The data files, which must all exist. */
 function dataPaths({ settings, at }: Pipeline): string[] {
-  const sections = { calibration: settings.calibration.data, eval: settings.eval ? (settings.eval.data ?? []) : [] };
-  return Object.entries(sections).flatMap(([section, sources]) =>
+  const sections: [KeyPath, DomainSource[] | undefined][] = [
+    [["calibration"], settings.calibration.data],
+    [["eval"], settings.eval ? settings.eval.data : undefined],
+    ...settings.steps.map(({ name, training }, i): [KeyPath, DomainSource[] | undefined] => [
+      ["steps", i, name],
+      training?.data,
+    ]),
+  ];
+  return sections.flatMap(([section, sources = []]) =>
     sources.map(({ name, path }) =>
-      at([section, "data", ...(sources.length > 1 ? [name] : [])], () => {
+      at([...section, "data", ...(sources.length > 1 ? [name] : [])], () => {
         if (existsSync(path)) return path;
         throw new InputError(`there is no file ${path}. Paths are relative to the pipeline's own folder.`);
       }),

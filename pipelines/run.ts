@@ -2,6 +2,8 @@ import { type Domain, sequencesOf, tokenCount } from "../calibration/data/domain
 import { measureDiscrepancy } from "../eval/discrepancy.js";
 import { evaluate, fingerprintOf } from "../eval/evaluate.js";
 import type { DomainReport, MixingRound, Report, StepReport } from "../eval/report/report.js";
+import type { Predictor } from "../model/generation/prefetch.js";
+import { readPredictor, renumberPredictor, writePredictor } from "../model/generation/prefetch.js";
 import type { Model } from "../model/model.js";
 import { withModel } from "../model/open.js";
 import { sizeOf } from "../model/size.js";
@@ -20,22 +22,55 @@ interface Compressed {
   model: Model;
   steps: StepReport[];
   decisions: Decision[];
+  predictor?: Predictor;
+}
+
+/** A predictor names experts by number, so it follows a pruning or a reordering, and cannot follow a merge. */
+function carried(
+  predictor: Predictor | undefined,
+  model: Model,
+  decisions: readonly Decision[],
+): Predictor | undefined {
+  return decisions.reduce((own, decision) => {
+    if (!own || decision.step === "merge") return undefined;
+    return decision.step === "prune"
+      ? renumberPredictor(
+          own,
+          model,
+          decision.layers.map(({ kept }) => kept),
+        )
+      : own;
+  }, predictor);
 }
 
 async function runSteps(
   { pipeline: { settings }, models: [original] }: Job,
   domains: Domain[],
-  { validation }: Data,
+  { validation, training }: Data,
   workspace: Workspace,
 ): Promise<Compressed> {
-  const context = { original, domains, validation, workspace, seed: settings.seed, cache: settings.calibration.cache };
-  const done: Compressed = { model: original, steps: [], decisions: [] };
+  const context = {
+    original,
+    domains,
+    validation,
+    training,
+    workspace,
+    seed: settings.seed,
+    cache: settings.calibration.cache,
+  };
+  const done: Compressed = {
+    model: original,
+    steps: [],
+    decisions: [],
+    predictor: await readPredictor(original, workspace.reporter),
+  };
   for (const step of settings.steps) {
     const started = performance.now();
-    const { model, report, decisions } = await step.run(done.model, context);
+    const { model, report, decisions, predictor } = await step.run(done.model, context);
     const seconds = (performance.now() - started) / 1000;
     done.steps.push({ step: step.name, seconds, before: sizeOf(done.model), after: sizeOf(model), ...report });
     done.decisions.push(...decisions);
+    done.predictor = predictor ?? carried(done.predictor, model, decisions);
     done.model = model;
   }
   return done;
@@ -72,7 +107,7 @@ async function produce(job: Job, data: Data, folder: string, workspace: Workspac
     reporter,
   } = job;
   const {
-    result: { model, steps, decisions },
+    result: { model, steps, decisions, predictor },
     domains,
     rounds,
   } = await runWithMixing(job, data, workspace);
@@ -98,13 +133,19 @@ async function produce(job: Job, data: Data, folder: string, workspace: Workspac
     };
     const report = await reportOf({ ...outcome, reporter, started, device: job.engine.description });
     await writeResults(folder, { original, report, samples, decisions, resolvedPipeline: renderResolved(resolved) });
+    if (predictor) await writePredictor(folder, compressed, predictor);
     return report;
   });
 }
 
 /** Leaves out what cannot change the checkpoint, so that a run can go on with another evaluation, say. */
 function keyOf({ pipeline: { settings }, original, engine, memoryBytes }: Job, data: Data): string {
-  const rows = [data.calibration, data.validation].map((domains) => fingerprintOf(sequencesOf(domains)));
+  const drawn = [
+    data.calibration,
+    data.validation,
+    ...[...data.training.values()].flatMap(({ rows, heldOut }) => [rows, heldOut]),
+  ];
+  const rows = drawn.map((domains) => fingerprintOf(sequencesOf(domains)));
   const keys = describeSettings(settings, ["seed", "shard_size", "mtp", "calibration", "steps"]);
   return stateKey(original.checkpoint.revision, rows, keys, memoryBytes, engine.device.kind, engine.kernel?.isa);
 }

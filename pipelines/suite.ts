@@ -2,10 +2,11 @@ import type { Domain } from "../calibration/data/domain.js";
 import { workerBytes } from "../calibration/tokenizer/pool.js";
 import { maximum, sum } from "../common/arrays.js";
 import { InputError } from "../common/errors.js";
-import type { CacheSettings } from "../eval/cache-misses.js";
 import type { Suite } from "../eval/evaluate.js";
 import { loadVoice } from "../eval/generation/writer.js";
 import { type Prompts, preparePrompts, prepareTask, type Task } from "../eval/tasks/prepare.js";
+import type { CacheSettings } from "../model/generation/cache-policy.js";
+import { usualCapacity } from "../model/generation/cache-policy.js";
 import { planGeneration } from "../model/generation/plan.js";
 import type { Model } from "../model/model.js";
 import { type Budget, loadOf, passFlops } from "../model/stream/budget.js";
@@ -17,12 +18,9 @@ import type { StepCost } from "./steps/step.js";
 /** Decoding waits for memory, so an operation there takes about this many times as long as in a pass. */
 const DECODING_SLOWDOWN = 8;
 
-function cacheSettings(
-  { experts, description }: Model,
-  { capacity, policy }: NonNullable<EvalSettings["cache"]>,
-): CacheSettings {
-  const { topK } = description.moe.rule;
-  if (capacity === undefined) return { capacity: Math.max(topK, Math.round(experts / 4)), policy };
+function cacheSettings(model: Model, { capacity, policy }: NonNullable<EvalSettings["cache"]>): CacheSettings {
+  const { topK } = model.description.moe.rule;
+  if (capacity === undefined) return { capacity: usualCapacity(model), policy };
   if (capacity < topK)
     throw new InputError(`a cache of ${capacity} cannot hold the ${topK} experts of one token. Raise "capacity".`);
   return { capacity, policy };

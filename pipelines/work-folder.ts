@@ -7,6 +7,7 @@ import { sum } from "../common/arrays.js";
 import { InputError, messageOf, RunError } from "../common/errors.js";
 import { tryLock } from "../common/lock.js";
 import type { Reporter } from "../common/progress.js";
+import { NonFiniteError } from "../model/stream/finite.js";
 import type { Destination } from "./output-folder.js";
 import { checkDestination, diskShortage, realLocation } from "./output-folder.js";
 
@@ -102,7 +103,8 @@ export async function buildOutput<T>(
     for (const folder of [output, scratch]) await mkdir(folder, { recursive: true });
     result = await build({ output, state, scratch });
   } catch (error) {
-    if (bytesBelow(state) === 0) await remove(state);
+    // Damaged weights would stop the next attempt at the same place.
+    if (error instanceof NonFiniteError || bytesBelow(state) === 0) await remove(state);
     throw error;
   } finally {
     await remove(scratch);

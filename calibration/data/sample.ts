@@ -31,6 +31,8 @@ export interface Sampler {
   seed: number;
   memoryBytes: number;
   reporter: Reporter;
+  /** For training: marks what is not the assistant's. */
+  marking?: boolean;
 }
 
 /** Shares `samples` by weight. Rounding must not silence a domain, so each gets at least one. */
@@ -70,7 +72,7 @@ async function openRows(source: DomainSource, sampler: Sampler, maxTokens: numbe
   const shuffle = await shuffleRows(source, { seed, domain: source.name, batchBytes, reporter });
   let [drawn, tokens] = [0, 0];
   async function* rows(): AsyncGenerator<TokenRow> {
-    for await (const row of pool.encode(shuffle.rows, maxTokens)) {
+    for await (const row of pool.encode(shuffle.rows, maxTokens, sampler.marking)) {
       drawn++;
       tokens += row.ids.length;
       if (4 * tokens > memoryBytes) {
@@ -95,6 +97,8 @@ export interface Reserves {
   validation?: boolean;
   /** Draws all `samples` from every domain, so that they can be mixed later. */
   everyShare?: boolean;
+  /** Whether fewer sequences than `samples` are no cause for a warning. */
+  mayFallShort?: boolean;
 }
 
 export interface Sample {
@@ -107,11 +111,12 @@ export interface Sample {
 
 /** The first rows of each shuffled domain go to the reserves, and never to calibration. */
 export async function sampleCalibration(
-  settings: SampleSettings & { pack: boolean },
+  settings: SampleSettings & { pack: boolean; rowLength?: number },
   sampler: Sampler,
   reserves: Reserves = {},
 ): Promise<Sample> {
-  const { data, samples, seqLen, pack } = settings;
+  // `rowLength` changes the sample alone, and leaves the same rows in the reserves.
+  const { data, samples, seqLen, pack, rowLength = seqLen } = settings;
   const { heldOut, validation, everyShare } = reserves;
   const counts = sampleCounts(settings);
   const sample: Sample = { calibration: [], heldOut: [], validation: [], sizes: [] };
@@ -121,7 +126,7 @@ export async function sampleCalibration(
     const { count, rows, size } = await openRows(
       source,
       sampler,
-      Math.max(pack ? wanted * seqLen : seqLen, heldOut?.seqLen ?? 0),
+      Math.max(pack ? wanted * rowLength : rowLength, seqLen, heldOut?.seqLen ?? 0),
     );
     let left = count;
     const reserve = async (
@@ -143,13 +148,13 @@ export async function sampleCalibration(
       const sequences = await reserve(seqLen, validationTokens(data.length));
       if (sequences.length === 0)
         throw new InputError(
-          `${path}: "auto" and dynamic mixing need rows outside the sample, and it has none to spare. Add rows.`,
+          `${path}: "auto", "finetune", "place" and dynamic mixing need rows outside the sample, and it has none to spare. Add rows.`,
         );
       sample.validation.push({ name, sequences, weight: 1 });
     }
-    const sequences = await (pack ? packRows : cutRows)(rows, wanted, seqLen);
+    const sequences = await (pack ? packRows : cutRows)(rows, wanted, rowLength);
     if (sequences.length === 0) throw new InputError(`${path}: its rows give no tokens. Add rows with text.`);
-    if (samples !== "all" && sequences.length < counts[index]) {
+    if (samples !== "all" && !reserves.mayFallShort && sequences.length < counts[index]) {
       const filled = `${formatCount(sequences.length)} of the ${formatCount(counts[index])} sequences`;
       sampler.reporter.warn(`${path} fills only ${filled} meant for "${name}". Add data, or lower "samples".`);
     }

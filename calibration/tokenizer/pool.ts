@@ -7,6 +7,7 @@ import { InputError } from "../../common/errors.js";
 import { packagePath } from "../../common/paths.js";
 import { formatCount, MiB } from "../../common/units.js";
 import type { Row } from "../data/row.js";
+import { plainIds } from "./marks.js";
 import type { Encoded, Task } from "./worker.js";
 
 export interface TokenRow {
@@ -33,14 +34,14 @@ export class TokenizerPool {
     private readonly threads: number,
   ) {}
 
-  private async encodeBatch(rows: Row[], maxTokens: number): Promise<[Row, Encoded][]> {
+  private async encodeBatch(rows: Row[], maxTokens: number, marking?: boolean): Promise<[Row, Encoded][]> {
     const contents = rows.flatMap(({ content }) => ("ids" in content ? [] : [content]));
     let encoded: Encoded[] = [];
     if (contents.length) {
       const filename = pathToFileURL(packagePath("dist", "calibration", "tokenizer", "worker.js")).href;
       const options = { filename, minThreads: 0, maxThreads: this.threads, idleTimeout: 60_000, execArgv: [] };
       this.workers ??= import("piscina").then(({ Piscina }) => new Piscina(options));
-      encoded = await (await this.workers).run({ folder: this.folder, contents, maxTokens });
+      encoded = await (await this.workers).run({ folder: this.folder, contents, maxTokens, marking });
     }
     let next = 0;
     return rows.map((row) => [
@@ -51,7 +52,7 @@ export class TokenizerPool {
 
   private checked({ place }: Row, encoded: Encoded): TokenRow {
     if ("fault" in encoded) throw new InputError(`${place}: ${encoded.fault}`);
-    const outside = encoded.ids.find((id) => id >= this.vocabulary);
+    const outside = plainIds(encoded.ids).find((id) => id >= this.vocabulary);
     if (outside === undefined) return encoded;
     const size = formatCount(this.vocabulary);
     throw new InputError(
@@ -60,11 +61,11 @@ export class TokenizerPool {
   }
 
   /** Keeps the order of `rows`, and works only a few batches ahead of the reader. */
-  async *encode(rows: AsyncIterable<Row>, maxTokens: number): AsyncGenerator<TokenRow> {
+  async *encode(rows: AsyncIterable<Row>, maxTokens: number, marking?: boolean): AsyncGenerator<TokenRow> {
     const pending: Promise<[Row, Encoded][]>[] = [];
     let [batch, bytes] = [[] as Row[], 0];
     const submit = (): void => {
-      pending.push(inBackground(this.encodeBatch(batch, maxTokens)));
+      pending.push(inBackground(this.encodeBatch(batch, maxTokens, marking)));
       [batch, bytes] = [[], 0];
     };
     for await (const row of rows) {

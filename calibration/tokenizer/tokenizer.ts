@@ -5,6 +5,7 @@ import { InputError, messageOf } from "../../common/errors.js";
 import { isObject, type JsonObject, readJsonObject } from "../../common/text.js";
 import type { Conversation } from "../data/row.js";
 import { loadChatTemplate } from "./chat-template.js";
+import { markAllButAssistant } from "./marks.js";
 import { convertTiktoken } from "./tiktoken.js";
 
 /** No vocabulary has a longer token, so text past this many characters for each wanted token cannot matter. */
@@ -13,8 +14,8 @@ const MAX_TOKEN_CHARACTERS = 512;
 export interface ModelTokenizer {
   /** The token that ends a document. */
   endOfText: number | undefined;
-  /** Gives at most `maxTokens`, the same as transformers' first ones. */
-  encode(content: { text: string } | Conversation, maxTokens: number): Int32Array;
+  /** Gives at most `maxTokens`, the same as transformers' first ones. With `marking`, see `markAllButAssistant`. */
+  encode(content: { text: string } | Conversation, maxTokens: number, marking?: boolean): Int32Array;
   /** Undefined if the model has no chat template. `variables` are the template's, such as enable_thinking. */
   chatPrompt: ((messages: JsonObject[], variables?: JsonObject) => string) | undefined;
   /** For text that is already whole, such as a rendered template, `special` is false. */
@@ -76,7 +77,7 @@ export async function loadTokenizer(folder: string): Promise<ModelTokenizer> {
   return {
     endOfText: vocabulary.token_to_id(special.eos_token),
     encodeText,
-    encode(content, maxTokens) {
+    encode(content, maxTokens, marking) {
       const cut = (text: string): string => text.slice(0, maxTokens * MAX_TOKEN_CHARACTERS);
       if ("text" in content) return encodeText(cut(content.text), true).slice(0, maxTokens);
       if (!template)
@@ -84,6 +85,7 @@ export async function loadTokenizer(folder: string): Promise<ModelTokenizer> {
           `${folder} has no chat template for "messages". Add a chat_template.jinja, or use "text" rows.`,
         );
       // A template writes its own special tokens.
+      if (marking) return markAllButAssistant(content, (turns) => encodeText(template(turns), false), maxTokens);
       return encodeText(cut(template(content)), false).slice(0, maxTokens);
     },
     chatPrompt:

@@ -6,6 +6,7 @@ export interface Task {
   folder: string;
   contents: ({ text: string } | Conversation)[];
   maxTokens: number;
+  marking?: boolean;
 }
 
 /** A fault travels as text, and is raised only if its row is used. */
@@ -13,14 +14,14 @@ export type Encoded = { ids: Int32Array; separator?: number } | { fault: string 
 
 let loading: Promise<ModelTokenizer> | undefined;
 
-export default async function encodeAll({ folder, contents, maxTokens }: Task): Promise<Encoded[]> {
+export default async function encodeAll({ folder, contents, maxTokens, marking }: Task): Promise<Encoded[]> {
   loading ??= loadTokenizer(folder);
   const results: Encoded[] = [];
   for (const content of contents) {
     try {
       const tokenizer = await loading;
       const separator = "text" in content ? tokenizer.endOfText : undefined;
-      results.push({ ids: tokenizer.encode(content, maxTokens), separator });
+      results.push({ ids: tokenizer.encode(content, maxTokens, marking), separator });
     } catch (error) {
       const unexpected = `the tokenizer failed on this row (${messageOf(error)}). Mend or remove the row.`;
       results.push({ fault: error instanceof InputError ? error.message : unexpected });

@@ -2,6 +2,7 @@ import { type Command, InvalidArgumentError } from "commander";
 import { parse } from "yaml";
 import { printable } from "../../common/table.js";
 import type { JsonObject } from "../../common/text.js";
+import { formatBytes } from "../../common/units.js";
 import { DEVICE_CHOICES, type DeviceChoice } from "../../compute/index.js";
 import { CACHE_POLICIES, type CachePolicyName } from "../../model/generation/cache-policy.js";
 import { DEFAULT_MAX_TOKENS } from "../../pipelines/file/eval-schema.js";
@@ -25,6 +26,7 @@ interface Flags {
   memory?: number;
   cachePolicy: CachePolicyName;
   cacheCapacity?: number;
+  prefetch: boolean;
 }
 
 function templateVariable(setting: string, earlier: JsonObject = {}): JsonObject {
@@ -41,7 +43,7 @@ async function run(folder: string, flags: Flags): Promise<void> {
   const onText = (text: string): void => void process.stdout.write(process.stdout.isTTY ? printable(text) : text);
   const settings = { maxTokens, temperature, topK, topP, seed, stop: stop.filter(Boolean) };
   const offloading = { policy: flags.cachePolicy, capacity: flags.cacheCapacity };
-  const { tokens, ending, seconds, misses, capacity } = await withListeners((listeners) =>
+  const { tokens, ending, seconds, misses, bytesRead, capacity } = await withListeners((listeners) =>
     generateText(folder, prompt, {
       ...listeners,
       chat: raw ? false : undefined,
@@ -49,13 +51,14 @@ async function run(folder: string, flags: Flags): Promise<void> {
       template,
       settings,
       offloading,
+      prefetch: flags.prefetch,
       device,
       memory,
       onText,
     }),
   );
   process.stdout.write("\n");
-  const reads = `${misses} experts read, ${capacity} held for each layer`;
+  const reads = `${misses} experts read on demand, ${formatBytes(bytesRead)} in all, ${capacity} held for each layer`;
   process.stderr.write(`${tokens.length} tokens in ${seconds.toFixed(1)} s; ended by ${ending}; ${reads}\n`);
 }
 
@@ -91,5 +94,6 @@ export function addGenerate(program: Command): void {
       "experts to hold for each layer (default: as many as fit)",
       checked(whole(1, 2 ** 20)),
     )
+    .option("--no-prefetch", "do not warm the expert cache from the predictor of a fine-tuned model")
     .action(run);
 }

@@ -65,11 +65,14 @@ export function scale(x: Tensor, factor: number, offset = 0): Tensor {
 }
 
 export function clamp(x: Tensor, low: number, high: number): Tensor {
-  return mapped(x, (context, values) => ggml.clamp(context, values, low, high));
+  return mapped(x, (context, values) => ggml.clamp(context, values, low, high), [
+    [x, (g) => mul(mul(g, below(x, high)), below(scale(x, -1), -low))],
+  ]);
 }
 
 export function sigmoid(x: Tensor): Tensor {
-  return mapped(x, ggml.sigmoid);
+  const y: Tensor = mapped(x, ggml.sigmoid, [[x, (g) => mul(mul(g, y), scale(y, -1, 1))]]);
+  return y;
 }
 
 /** gradient · silu′(x) */
@@ -107,7 +110,7 @@ export function clampedSwiglu(gate: Tensor, up: Tensor, alpha: number, limit: nu
 }
 
 export function silu(x: Tensor): Tensor {
-  return mapped(x, ggml.silu);
+  return mapped(x, ggml.silu, [[x, (g) => siluBackward(g, x)]]);
 }
 
 export function softplus(x: Tensor): Tensor {

@@ -1,16 +1,35 @@
 import { ggml } from "../ggml.js";
 import { expectShapes, isDense, type Tensor, widthOf } from "../tensor.js";
-import { mapped } from "./elementwise.js";
+import { exp, log, mapped, mul, rowSum, scale, sub } from "./elementwise.js";
+import { rowDot } from "./rows.js";
 import { contiguous, reshape, slice } from "./shape.js";
+
+/** With y = r·x and r = 1 / √(mean(x²) + epsilon): r·(g − y·mean(g·y)). */
+function rmsNormBackward(x: Tensor, y: Tensor, gradient: Tensor, epsilon: number): Tensor {
+  const width = widthOf(x);
+  const [rows, normed, g] = [x, y, gradient].map((tensor) => reshape(tensor, -1, width));
+  const r = exp(scale(log(scale(rowDot(rows, rows), 1 / width, epsilon)), -0.5));
+  return reshape(mul(sub(g, mul(normed, scale(rowDot(g, normed), 1 / width))), r), ...x.shape);
+}
+
+function centred(x: Tensor): Tensor {
+  return sub(x, scale(rowSum(x), 1 / widthOf(x)));
+}
 
 /** x / √(mean(x²) + epsilon), along the last axis. */
 export function rmsNorm(x: Tensor, epsilon: number): Tensor {
-  return mapped(x, (context, values) => ggml.rms_norm(context, values, epsilon));
+  const y: Tensor = mapped(x, (context, values) => ggml.rms_norm(context, values, epsilon), [
+    [x, (g) => rmsNormBackward(x, y, g, epsilon)],
+  ]);
+  return y;
 }
 
 /** (x − mean) / √(variance + epsilon), along the last axis. */
 export function layerNorm(x: Tensor, epsilon: number): Tensor {
-  return mapped(x, (context, values) => ggml.norm(context, values, epsilon));
+  const y: Tensor = mapped(x, (context, values) => ggml.norm(context, values, epsilon), [
+    [x, (g) => centred(rmsNormBackward(centred(x), y, g, epsilon))],
+  ]);
+  return y;
 }
 
 interface SoftmaxOptions {
@@ -41,7 +60,8 @@ export interface Rotation {
 }
 
 /** Rotary position embedding of x [tokens, heads, channels]. */
-export function rotate(x: Tensor, positions: Int32Array, { frequencies, interleaved, magnitude }: Rotation): Tensor {
+export function rotate(x: Tensor, positions: Int32Array, rotation: Rotation): Tensor {
+  const { frequencies, interleaved, magnitude } = rotation;
   const channels = 2 * frequencies.length;
   const fits = x.shape.length === 3 && x.shape[0] === positions.length && channels <= widthOf(x);
   expectShapes(fits && widthOf(x) % 2 === 0, "rotate", x);
@@ -50,8 +70,20 @@ export function rotate(x: Tensor, positions: Int32Array, { frequencies, interlea
   const divisors = graph.input(frequencies.map((frequency) => 1 / frequency)).handle;
   const at = graph.input(positions).handle;
   const mode = interleaved ? 0 : 2;
-  return mapped(x, (context, values) =>
-    ggml.rope_ext(context, values, at, divisors, channels, mode, 0, 1, 1, 0, magnitude, 0, 0),
+  return mapped(
+    x,
+    (context, values) => ggml.rope_ext(context, values, at, divisors, channels, mode, 0, 1, 1, 0, magnitude, 0, 0),
+    [
+      [
+        x,
+        (g) =>
+          rotate(
+            g,
+            positions.map((position) => -position),
+            rotation,
+          ),
+      ],
+    ],
   );
 }
 

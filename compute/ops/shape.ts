@@ -39,14 +39,20 @@ export function reshape(x: Tensor, ...lengths: number[]): Tensor {
   return traced(view(contiguous(x), shape, denseStrides(shape), 0), [[x, (g) => reshape(g, ...x.shape)]]);
 }
 
+/** Shared within a run, so it must not be written to. */
+export function zeros({ engine }: Tensor, ...shape: number[]): Tensor {
+  return engine.graph.once(`zeros ${shape}`, () => engine.graph.input(new Float32Array(product(shape)), shape));
+}
+
 /** A view of `length` entries along `axis`. */
 export function slice(x: Tensor, axis: number, start: number, length: number): Tensor {
   const whole = x.shape.at(axis) ?? 0;
   expectShapes(start >= 0 && length > 0 && start + length <= whole, `slice ${start}+${length} of axis ${axis}`, x);
   if (length === whole) return x;
   const source = withDenseRows(x);
+  const padding = (size: number): Tensor[] => (size ? [zeros(x, ...x.shape.with(axis, size))] : []);
   return traced(view(source, x.shape.with(axis, length), source.strides, start * (source.strides.at(axis) ?? 0)), [
-    [x],
+    [x, (g) => concat([...padding(start), g, ...padding(whole - start - length)], axis)],
   ]);
 }
 
@@ -85,7 +91,7 @@ export function concat(parts: readonly Tensor[], axis = 0): Tensor {
   });
   return traced(
     whole,
-    parts.map((part) => [part]),
+    parts.map((part, i) => [part, (g) => slice(g, axis, sum(lengths.slice(0, i)), lengths[i])]),
   );
 }
 

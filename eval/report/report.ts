@@ -1,4 +1,5 @@
-import type { CacheSettings } from "../cache-misses.js";
+import type { TuningReport } from "../../common/step-reports.js";
+import type { CacheSettings } from "../../model/generation/cache-policy.js";
 import type { Difference } from "../estimates.js";
 import type { Fidelity } from "../fidelity.js";
 import type { Health } from "../health.js";
@@ -72,6 +73,7 @@ export interface StepReport {
   mtp?: { scored: string; layers: LayerReport[] };
   repair?: RepairReport[];
   candidates?: CandidateReport[];
+  finetune?: TuningReport;
 }
 
 export interface DomainReport {

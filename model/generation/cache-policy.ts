@@ -1,3 +1,6 @@
+import { best } from "../../common/arrays.js";
+import type { Model } from "../model.js";
+
 export const CACHE_POLICIES = ["lfu", "lru", "gamma"] as const;
 export type CachePolicyName = (typeof CACHE_POLICIES)[number];
 
@@ -17,6 +20,12 @@ export class CachePolicy {
     readonly capacity: number,
   ) {
     this.worth = new Float64Array(experts);
+  }
+
+  /** Takes in the experts of highest expected use. Those shares are below 1, so from then on they only break ties. */
+  expect(shares: Float32Array): { expert: number; evicted?: number }[] {
+    for (let e = 0; e < shares.length; e++) this.worth[e] += shares[e];
+    return this.admit(best(shares, this.capacity));
   }
 
   /** Counts one token's experts. */
@@ -48,4 +57,33 @@ export class CachePolicy {
         return { expert, evicted };
       });
   }
+}
+
+export interface CacheSettings {
+  capacity: number;
+  policy: CachePolicyName;
+}
+
+/** A quarter of the experts, and at least those of one token. */
+export function usualCapacity({ experts, description }: Model): number {
+  return Math.max(description.moe.rule.topK, Math.round(experts / 4));
+}
+
+/** The misses of one row in one layer. `chosen` is [tokens, topK]. The cache starts empty, or filled as `expected`. */
+export function countMisses(
+  chosen: Int32Array,
+  topK: number,
+  experts: number,
+  { capacity, policy }: CacheSettings,
+  expected?: Float32Array,
+): number {
+  const cache = new CachePolicy(policy, experts, capacity);
+  if (expected) cache.expect(expected);
+  let misses = 0;
+  for (let start = 0; start < chosen.length; start += topK) {
+    const own = [...chosen.subarray(start, start + topK)];
+    cache.count(own);
+    misses += cache.admit(own).length;
+  }
+  return misses;
 }

@@ -23,6 +23,8 @@ import type { WeightGroup } from "../weight-group.js";
 import type { CachePolicyName } from "./cache-policy.js";
 import { ExpertCache } from "./expert-cache.js";
 import type { GenerationPlan } from "./plan.js";
+import type { Predictor } from "./prefetch.js";
+import { predictUse, promptEmbedding } from "./prefetch.js";
 
 /** The next tokens of one sequence. */
 export interface Feed extends Pick<Segment, "start" | "total"> {
@@ -52,7 +54,17 @@ export class Decoder {
     );
   }
 
-  /** Experts read from disk so far. */
+  get bytesRead(): number {
+    return sum([...this.caches.values()].map(({ bytesRead }) => bytesRead));
+  }
+
+  /** Fills each layer's cache with the experts that a prompt is expected to need. */
+  async prefetch(predictor: Predictor, prompt: Int32Array): Promise<void> {
+    const shares = predictUse(predictor, await promptEmbedding(this.model, prompt));
+    for (const [layer, cache] of [...this.caches.values()].entries()) await cache.prefetch(shares[layer]);
+  }
+
+  /** Experts that a token had to wait for so far. */
   get misses(): number {
     return sum([...this.caches.values()].map(({ misses }) => misses));
   }

@@ -1,4 +1,5 @@
-import { pieces } from "../../common/arrays.js";
+import { matrixBytes } from "../../checkpoint/matrix.js";
+import { pieces, sum } from "../../common/arrays.js";
 import { allEnded } from "../../common/async.js";
 import { type Engine, Scope } from "../../compute/index.js";
 import type { MoeBlock } from "../moe/block.js";
@@ -12,6 +13,7 @@ const WAVE = 16;
 /** Holds some of one layer's experts on the device, and reads the others from disk when they are needed. */
 export class ExpertCache {
   misses = 0;
+  bytesRead = 0;
   private readonly policy: CachePolicy;
   private readonly scopes: Scope[] = [];
   private readonly slots = new Map<number, { scope: Scope; expert: DeviceExpert }>();
@@ -32,13 +34,20 @@ export class ExpertCache {
     const wanted = [...new Set(experts)].sort((a, b) => Number(slots.has(b)) - Number(slots.has(a)) || a - b);
     for (const [start, length] of pieces(wanted.length, Math.min(WAVE, policy.capacity))) {
       const wave = wanted.slice(start, start + length);
-      await allEnded(policy.admit(wave).map(({ expert, evicted }) => this.load(expert, evicted)));
+      const missing = policy.admit(wave);
+      this.misses += missing.length;
+      await allEnded(missing.map(({ expert, evicted }) => this.load(expert, evicted)));
       visit(
         wave.flatMap((index) =>
           [slots.get(index) ?? []].flat().map(({ expert }): [number, DeviceExpert] => [index, expert]),
         ),
       );
     }
+  }
+
+  /** Reads the experts that are expected to be used most. They do not count as misses. */
+  async prefetch(shares: Float32Array): Promise<void> {
+    await allEnded(this.policy.expect(shares).map(({ expert, evicted }) => this.load(expert, evicted)));
   }
 
   free(): void {
@@ -49,7 +58,7 @@ export class ExpertCache {
     const scope = this.slots.get(evicted)?.scope ?? new Scope(this.engine);
     if (!this.slots.delete(evicted)) this.scopes.push(scope);
     scope.recycle();
-    this.misses++;
+    this.bytesRead += sum(Object.values(this.moe.bank.expert(index)).map(matrixBytes));
     this.slots.set(index, { scope, expert: await loadExpert(scope, this.moe.bank.expert(index)) });
   }
 }

@@ -13,7 +13,7 @@ const HEAD_TILE_WEIGHTS = 2 ** 24;
 const STATE_SHARE = 0.4;
 
 /** Part of the output head, which may be too large to hold at once. */
-export interface HeadTile {
+interface HeadTile {
   firstId: number;
   weights: WeightGroup;
   matrix(): DeviceMatrix;

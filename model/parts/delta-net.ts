@@ -1,4 +1,4 @@
-import { product, range } from "../../common/arrays.js";
+import { range } from "../../common/arrays.js";
 import {
   add,
   assign,
@@ -17,6 +17,7 @@ import {
   swiglu,
   type Tensor,
   transpose,
+  zeros,
 } from "../../compute/index.js";
 import type { Config } from "../config.js";
 import type { Part, Weights } from "../weights.js";
@@ -37,10 +38,6 @@ export type DeltaNetInputs = (
   weights: Weights,
   shape: DeltaNetShape,
 ) => (x: Tensor) => Record<"qkv" | "z" | "b" | "a", Tensor>;
-
-function zeros({ engine }: Tensor, ...shape: number[]): Tensor {
-  return engine.graph.once(`zeros ${shape}`, () => engine.graph.input(new Float32Array(product(shape)), shape));
-}
 
 /** Each channel over its last few positions. `history` holds those before x, and is moved on. */
 function causalConvolution(x: Tensor, taps: Tensor, history: Tensor | undefined): Tensor {

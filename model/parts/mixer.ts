@@ -1,4 +1,4 @@
-import { gatherRows, type Tensor } from "../../compute/index.js";
+import { gatherRows, reshape, rowSum, type Tensor, traced, transpose, untraced } from "../../compute/index.js";
 
 /** Consecutive tokens of one sequence. A batch's rows are its segments, one after another. */
 export interface Segment {
@@ -15,6 +15,8 @@ export interface Segment {
 export interface Mixer {
   /** [tokens, hidden] to [tokens, hidden] */
   forward(x: Tensor, segments: readonly Segment[]): Tensor;
+  /** Whether `forward` has a backward pass, on whole sequences. */
+  differentiable?: boolean;
   /** For a sequence of up to `capacity` tokens. The state starts as zeros. */
   stateShapes(capacity: number): number[][];
   /** An upper bound on the F32 values alive at once, for `tokens` of sequences as long as `context`. */
@@ -35,9 +37,11 @@ export function mapSegments<T>(segments: readonly Segment[], visit: (segment: Se
 /** Each row of x [rows, width], `times` in a row. */
 export function repeatRows(x: Tensor, times: number): Tensor {
   if (times === 1) return x;
-  return gatherRows(
-    x,
-    new Int32Array(x.shape[0] * times).map((_, row) => Math.floor(row / times)),
+  const rows = new Int32Array(x.shape[0] * times).map((_, row) => Math.floor(row / times));
+  const sumOfRepeats = (g: Tensor): Tensor => reshape(rowSum(transpose(reshape(g, x.shape[0], times, -1))), ...x.shape);
+  return traced(
+    untraced(x, () => gatherRows(x, rows)),
+    [[x, sumOfRepeats]],
   );
 }
 

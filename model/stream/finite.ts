@@ -20,10 +20,12 @@ export function squaredRowNorms(x: Tensor, rows = x.shape[0]): Float32Array {
   return norms;
 }
 
+export class NonFiniteError extends RunError {}
+
 export function expectFinite(values: Float32Array, place: string): void {
   for (let i = 0; i < values.length; i++) {
     if (Number.isFinite(values[i])) continue;
-    throw new RunError(
+    throw new NonFiniteError(
       `NaN or infinity in ${place}. Its weights are damaged or overflow: check the checkpoint against its source.`,
     );
   }

@@ -12,7 +12,7 @@ import type { Block, HiddenStates } from "./hidden-states.js";
 const MAX_SEQUENCES_PER_RUN = 64;
 
 /** Groups of lengths: short sequences share a run, and a long one stands alone. */
-function batchesOf({ sequences }: Block, limit: number): number[][] {
+export function batchesOf({ sequences }: Block, limit: number): number[][] {
   const batches: number[][] = [];
   let room = 0;
   for (const { length } of sequences) {

@@ -30,7 +30,10 @@ export interface RoutedRun {
   /** Counts floating-point operations. */
   advance: Advance;
   observer?: Observer;
+  onLogits?(logits: Float32Array, row: number): void;
   onRouting?(routing: Routing): void;
+  /** Called inside a run, for the expert to use in place of the stored one. */
+  adapt?(index: number, expert: DeviceExpert): DeviceExpert;
   /** Subtracts the outputs instead. */
   subtract?: boolean;
   /** To try a pruning without making it: the experts left, and for each a 1 or 0 on every neuron. */
@@ -38,7 +41,7 @@ export interface RoutedRun {
   neuronMask?(index: number): Float32Array | undefined;
 }
 
-export type Hooks = Pick<RoutedRun, "observer" | "onRouting">;
+export type Hooks = Pick<RoutedRun, "observer" | "onLogits" | "onRouting" | "adapt">;
 
 export type RoutedLayer = Pick<MoeLayer, "index" | "moe">;
 
@@ -70,7 +73,7 @@ export async function routeRows(
   layer: RoutedLayer,
   input: Tensor,
   chunkTokens: number,
-  members?: readonly number[],
+  { members, onLogits }: Pick<RoutedRun, "members" | "onLogits"> = {},
 ): Promise<Routing> {
   const { topK } = layer.moe.rule;
   const routing = {
@@ -79,6 +82,7 @@ export async function routeRows(
     gates: new Float32Array(input.shape[0] * topK),
   };
   await eachLogits(layer, input, chunkTokens, (logits, row) => {
+    onLogits?.(logits, row);
     const { experts, gates } = route(layer.moe.router(), logits, members);
     routing.experts.set(experts, row * topK);
     routing.gates.set(gates, row * topK);
@@ -90,12 +94,12 @@ export async function routeRows(
 export async function runRouted(layer: RoutedLayer, run: RoutedRun): Promise<void> {
   const { input: inputs, target, chunkTokens, observer } = run;
   const [{ moe }, { engine }] = [layer, target];
-  const routing = await routeRows(layer, inputs, chunkTokens, run.members);
+  const routing = await routeRows(layer, inputs, chunkTokens, run);
   run.onRouting?.(routing);
   const assignments = assignTokens(routing, moe.count);
   // A calibration also tries the experts that no token chose, so that a NaN in them cannot pass unseen.
   const wanted = range(moe.count).filter((index) => observer || assignments[index].rows.length > 0);
-  await streamExperts(engine, wanted, moe.bank.expert, (index, expert) => {
+  await streamExperts(engine, wanted, moe.bank.expert, (index, stored) => {
     const idle = assignments[index].rows.length === 0;
     const assigned = idle ? { rows: Int32Array.of(0), gates: Float32Array.of(0) } : assignments[index];
     const mask = run.neuronMask?.(index);
@@ -103,6 +107,7 @@ export async function runRouted(layer: RoutedLayer, run: RoutedRun): Promise<voi
       const rows = assigned.rows.subarray(start, start + length);
       const gates = assigned.gates.subarray(start, start + length);
       const { squaredNorms, record } = engine.run(() => {
+        const expert = run.adapt?.(index, stored) ?? stored;
         const input = gatherRows(inputs, rows);
         const weights = engine.graph.input(gates, [length, 1]);
         const activation = activate(moe, expert, input, weights);

@@ -1,9 +1,10 @@
 import { randomUUID } from "node:crypto";
 import { type FileHandle, open, rm } from "node:fs/promises";
 import { join } from "node:path";
+import type { StoredTensor } from "../../checkpoint/stored-tensor.js";
 import { product } from "../../common/arrays.js";
 import { readAt, writeAt } from "../../common/files.js";
-import { drain, fill, Scope, type Tensor } from "../../compute/index.js";
+import { downloadInto, drain, fill, Scope, type Tensor } from "../../compute/index.js";
 import type { Workspace } from "./workspace.js";
 
 /** An F32 tensor on a shelf. Its values are undefined until written. */
@@ -61,6 +62,15 @@ export class Shelf {
       item.saved = true;
     }
     return result;
+  }
+
+  /** A view of an item's values, which must have been written. */
+  asStored({ shape, resident, offset }: Item): StoredTensor {
+    const read: StoredTensor["read"] = async (into, at) => {
+      if (resident) downloadInto(resident, into, at);
+      else if (this.file) await readAt(this.file, this.path, into, offset + at);
+    };
+    return { dtype: "F32", shape, read };
   }
 
   async close(): Promise<void> {

@@ -60,6 +60,7 @@ export function mapPaths(settings: Settings, map: (path: string) => string): Set
     model: map(settings.model),
     output: map(settings.output),
     calibration: { ...calibration, data: mapAll(calibration.data) },
+    steps: settings.steps.map((step) => (step.training?.data && step.withData?.(mapAll(step.training.data))) ?? step),
     eval: evaluation && {
       ...evaluation,
       data: evaluation.data && mapAll(evaluation.data),

@@ -26,7 +26,9 @@ function asWritten(settings: Settings): object {
     memory: memory && sizeSetting(memory),
     shard_size: sizeSetting(shardSize),
     calibration: { ...calibration, data: byName(calibration.data) },
-    steps: steps.map(({ name, options }) => ({ [name]: options })),
+    steps: steps.map(({ name, options, training }) => ({
+      [name]: { ...options, data: training?.data && byName(training.data) },
+    })),
     eval: evaluation && { ...evaluation, data: evaluation.data && byName(evaluation.data) },
   };
 }

@@ -26,14 +26,19 @@ export function between(least: number, most: number): z.ZodType<number> {
   return z.preprocess(numeric, z.number(error).min(least, error).max(most, error));
 }
 
+function fromPercent(value: unknown): unknown {
+  return typeof value === "string" && /^\s*\d+(\.\d+)?\s*%\s*$/.test(value)
+    ? Number.parseFloat(value) / 100
+    : numeric(value);
+}
+
 export function share(hint = ""): z.ZodType<number> {
   const error = `must be a share from 0 to below 1, such as 0.25 or 25%${hint}`;
-  const fromPercent = (value: unknown): unknown =>
-    typeof value === "string" && /^\s*\d+(\.\d+)?\s*%\s*$/.test(value)
-      ? Number.parseFloat(value) / 100
-      : numeric(value);
   return z.preprocess(fromPercent, z.number(error).min(0, error).lt(1, error));
 }
+
+const RATIO_ERROR = "must be 0 or more, such as 0.1 or 10%";
+export const ratio = z.preprocess(fromPercent, z.number(RATIO_ERROR).min(0, RATIO_ERROR));
 
 const SIZE_ERROR = "must be a size with its unit, such as 8GiB or 500MB";
 export const size = z.preprocess(

@@ -20,7 +20,7 @@ const decision = z.discriminatedUnion("step", [
     layers: z.array(z.object({ layer: index, neurons: z.array(z.base64().nullable()) })),
   }),
   // These change values, which a plan does not hold.
-  z.object({ step: z.enum(["merge", "repair"]), method }),
+  z.object({ step: z.enum(["merge", "repair", "finetune"]), method }),
 ]);
 const planSchema = z.object({
   version: z.literal(PLAN_VERSION, `expected ${PLAN_VERSION}; a later version needs a newer moe-compress`),

@@ -2,6 +2,7 @@ import { z } from "zod";
 import { isObject } from "../../common/text.js";
 import { mapping } from "../file/values.js";
 import { autoStep } from "./auto.js";
+import { finetuneStep } from "./finetune.js";
 import { mergeStep } from "./merge.js";
 import { pruneStep } from "./prune.js";
 import { pruneNeuronsStep } from "./prune-neurons.js";
@@ -14,6 +15,7 @@ const STEPS: Record<string, z.ZodType<Step>> = {
   merge: mergeStep,
   repair: repairStep,
   auto: autoStep,
+  finetune: finetuneStep,
 };
 
 /** `- prune` and `- prune:` both mean `- prune: {}`. */

@@ -1,7 +1,10 @@
 import type { Calibration } from "../../calibration/calibrate.js";
 import type { Domain } from "../../calibration/data/domain.js";
+import type { DomainSource } from "../../calibration/data/sample.js";
 import type { Reporter } from "../../common/progress.js";
 import type { LayerReport, StepReport } from "../../eval/report/report.js";
+import type { TuningData } from "../../finetune/tuning/tune.js";
+import type { Predictor } from "../../model/generation/prefetch.js";
 import { expertLayers, type Model } from "../../model/model.js";
 import { type Budget, type Load, type PassPlan, passFlops, spillBytes } from "../../model/stream/budget.js";
 import type { Decision } from "../plan/plan-file.js";
@@ -13,6 +16,8 @@ export interface StepContext extends Calibration {
   original: Model;
   /** Rows outside the sample. Empty unless a step `validates`. */
   validation: readonly Domain[];
+  /** The rows of each step that trains. */
+  training: ReadonlyMap<Step, TuningData>;
 }
 
 /** What planning knows before any work. */
@@ -39,6 +44,7 @@ export interface StepResult {
   model: Model;
   report: Omit<StepReport, "step" | "seconds" | "before" | "after">;
   decisions: Decision[];
+  predictor?: Predictor;
 }
 
 /** One entry of `steps`, with its options checked. */
@@ -49,6 +55,10 @@ export interface Step {
   /** Whether it computes new values for experts, and whether it needs rows outside the sample. */
   edits?: boolean;
   validates?: boolean;
+  /** The rows that it trains on, beyond the sample. Without `data`, they are drawn from the calibration's files. */
+  training?: { data?: DomainSource[]; samples: number; seqLen(ofCalibration: number): number; assistantOnly: boolean };
+  /** The same step on other files. */
+  withData?(data: DomainSource[]): Step;
   /** A model of the shape that `run` will give, from headers alone. Refuses what cannot work. */
   preview(model: Model, reporter: Reporter): Model;
   /** Refuses a budget that is too small. */

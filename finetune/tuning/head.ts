@@ -1,0 +1,165 @@
+import { logAddExp, range } from "../../common/arrays.js";
+import type { Tensor } from "../../compute/index.js";
+import {
+  add,
+  assign,
+  exp,
+  fetch,
+  mul,
+  pickComputedColumns,
+  rowArgmax,
+  slice,
+  softmax,
+  sub,
+  widthOf,
+} from "../../compute/index.js";
+import { projectBack } from "../../model/device-matrix.js";
+import { expectFinite } from "../../model/stream/finite.js";
+import type { Finished } from "../../model/stream/head-tiles.js";
+import { eachHeadTile } from "../../model/stream/head-tiles.js";
+import type { Block } from "../../model/stream/hidden-states.js";
+import { tokensOf } from "../../model/stream/pass.js";
+import { cancellable } from "./forward.js";
+
+/** Keeps the logarithm of a vanishing tail finite. F32 logits cannot resolve a smaller one. */
+const LEAST_TAIL = 1e-6;
+
+/** For each token, the `k` ids that should come next and their probabilities. What those leave is one more outcome. */
+export interface Targets {
+  k: number;
+  ids: Int32Array;
+  probabilities: Float32Array;
+}
+
+/** The next token for certain. Against these targets, KL is the negative log-likelihood. */
+export function nextTokens(block: Block): Targets {
+  return { k: 1, ids: tokensOf(block).copyWithin(0, 1), probabilities: new Float32Array(block.tokens).fill(1) };
+}
+
+/** Shows `visit` each token's logits, a tile at a time. Gives log Σ exp(logit) for each token. */
+async function sweep(
+  side: Finished,
+  visit: (token: number, firstId: number, logits: Float32Array) => void,
+): Promise<Float64Array> {
+  const [block] = side.states.blocks;
+  const logTotals = new Float64Array(block.tokens).fill(Number.NEGATIVE_INFINITY);
+  await eachHeadTile([side], block, cancellable(side.states.workspace), ({ logits: [logits], firstId, first }) => {
+    const [values, best] = [fetch(logits), rowArgmax(logits)];
+    const [top, share] = [logits, softmax(logits)].map((tile) => fetch(pickComputedColumns(tile, best)));
+    const width = widthOf(logits);
+    return () => {
+      expectFinite(share, "the output head, after the last layer");
+      for (let i = 0; i < top.length; i++) {
+        logTotals[first + i] = logAddExp(logTotals[first + i], top[i] - Math.log(share[i]));
+        visit(first + i, firstId, values.subarray(i * width, (i + 1) * width));
+      }
+    };
+  });
+  return logTotals;
+}
+
+/** A teacher's `k` likeliest tokens at each position. */
+export async function likeliestTokens(side: Finished, wanted: number): Promise<Targets> {
+  const k = Math.min(wanted, side.model.vocabulary);
+  const ids = new Int32Array(side.states.load.tokens * k);
+  const best = new Float32Array(ids.length).fill(Number.NEGATIVE_INFINITY);
+  const logTotals = await sweep(side, (token, firstId, logits) => {
+    const [start, last] = [token * k, token * k + k - 1];
+    for (let column = 0; column < logits.length; column++) {
+      if (logits[column] <= best[last]) continue;
+      let at = last;
+      for (; at > start && logits[column] > best[at - 1]; at--) {
+        best[at] = best[at - 1];
+        ids[at] = ids[at - 1];
+      }
+      best[at] = logits[column];
+      ids[at] = firstId + column;
+    }
+  });
+  return { k, ids, probabilities: best.map((logit, at) => Math.exp(logit - logTotals[Math.floor(at / k)])) };
+}
+
+/** How a model's predictions q compare with targets p. */
+export interface Scored {
+  targets: Targets;
+  logTotals: Float64Array;
+  /** q at the targets' ids. */
+  predicted: Float64Array;
+  /** For each token: KL(p ‖ q), and p / q for the outcome that stands for all other ids. */
+  losses: Float64Array;
+  tailRatios: Float64Array;
+}
+
+function score(targets: Targets, logits: Float32Array, logTotals: Float64Array): Scored {
+  const { k, probabilities } = targets;
+  const predicted = new Float64Array(logits.length);
+  const [losses, tailRatios] = [new Float64Array(logTotals.length), new Float64Array(logTotals.length)];
+  for (let token = 0; token < logTotals.length; token++) {
+    let [wantedTail, tail] = [1, 1];
+    for (let at = token * k; at < (token + 1) * k; at++) {
+      const [p, logQ] = [probabilities[at], logits[at] - logTotals[token]];
+      predicted[at] = Math.exp(logQ);
+      if (p > 0) losses[token] += p * (Math.log(p) - logQ);
+      wantedTail -= p;
+      tail -= predicted[at];
+    }
+    if (wantedTail < LEAST_TAIL) continue;
+    tailRatios[token] = wantedTail / Math.max(tail, LEAST_TAIL);
+    losses[token] += wantedTail * Math.log(tailRatios[token]);
+  }
+  return { targets, logTotals, predicted, losses, tailRatios };
+}
+
+/** One sweep of the vocabulary, for several kinds of target at once. */
+export async function scoreTargets(side: Finished, all: readonly Targets[]): Promise<Scored[]> {
+  const picked = all.map(({ ids }) => new Float32Array(ids.length));
+  const logTotals = await sweep(side, (token, firstId, logits) => {
+    all.forEach(({ k, ids }, kind) => {
+      for (let at = token * k; at < (token + 1) * k; at++) {
+        if (ids[at] >= firstId && ids[at] < firstId + logits.length) picked[kind][at] = logits[ids[at] - firstId];
+      }
+    });
+  });
+  return all.map((targets, kind) => score(targets, picked[kind], logTotals));
+}
+
+/** Adds the gradient of Σ weight · loss to `into`. For a logit it is q − p at a target, and q·(1 − tail ratio) elsewhere. */
+export function headBackward(side: Finished, scored: Scored, weights: Float32Array, into: Tensor): Promise<void> {
+  const {
+    targets: { k, ids, probabilities },
+    logTotals,
+    predicted,
+    tailRatios,
+  } = scored;
+  const { blocks, workspace } = side.states;
+  return eachHeadTile(
+    [side],
+    blocks[0],
+    cancellable(workspace),
+    ({ logits: [logits], heads: [head], firstId, first }) => {
+      const [tokens, width] = logits.shape;
+      const column = (value: (token: number) => number): Tensor =>
+        into.engine.graph.input(Float32Array.from(range(tokens, first), value), [tokens, 1]);
+      const atTargets = new Float32Array(tokens * width);
+      for (let at = first * k; at < (first + tokens) * k; at++) {
+        const [token, id] = [Math.floor(at / k), ids[at] - firstId];
+        if (id < 0 || id >= width) continue;
+        atTargets[(token - first) * width + id] =
+          weights[token] * (predicted[at] * tailRatios[token] - probabilities[at]);
+      }
+      const q = exp(
+        sub(
+          logits,
+          column((token) => logTotals[token]),
+        ),
+      );
+      const everywhere = mul(
+        q,
+        column((token) => weights[token] * (1 - tailRatios[token])),
+      );
+      const rows = slice(into, 0, first, tokens);
+      assign(rows, add(projectBack(add(everywhere, into.engine.graph.input(atTargets, logits.shape)), head), rows));
+      return () => {};
+    },
+  );
+}

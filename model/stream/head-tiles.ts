@@ -1,0 +1,67 @@
+import { takeOutputs } from "../../checkpoint/matrix.js";
+import { pieces, range } from "../../common/arrays.js";
+import { allEnded } from "../../common/async.js";
+import type { Advance } from "../../common/progress.js";
+import type { Tensor } from "../../compute/index.js";
+import { slice, withScope } from "../../compute/index.js";
+import type { DeviceMatrix } from "../device-matrix.js";
+import { loadMatrix, project } from "../device-matrix.js";
+import type { Model } from "../model.js";
+import type { Block, HiddenStates } from "./hidden-states.js";
+
+const TILE_WEIGHTS = 2 ** 22;
+const MAX_TILE_WIDTH = 4096;
+const TILE_TOKENS = 256;
+
+/** A model, and its last hidden states after the final norm. */
+export interface Finished {
+  model: Model;
+  states: HiddenStates;
+}
+
+/** Some tokens from row `first` on, and some of the vocabulary from `firstId` on, for each model. */
+export interface HeadTile {
+  logits: Tensor[];
+  heads: DeviceMatrix[];
+  firstId: number;
+  first: number;
+}
+
+function tileWidth({ hidden, vocabulary }: Model): number {
+  return Math.min(vocabulary, MAX_TILE_WIDTH, Math.ceil(TILE_WEIGHTS / hidden));
+}
+
+/** Two tiles of weights, and six of logits or probabilities. */
+export function headBytes(model: Model): number {
+  return 4 * tileWidth(model) * (2 * model.hidden + 6 * TILE_TOKENS);
+}
+
+export function headFlops({ hidden, vocabulary }: Model): number {
+  return 2 * hidden * vocabulary;
+}
+
+/** Calls `visit` inside a run for each tile, so that no full row of logits is held. What it returns is called after. */
+export function eachHeadTile(
+  sides: readonly Finished[],
+  block: Block,
+  advance: Advance,
+  visit: (tile: HeadTile) => () => void,
+): Promise<void> {
+  const [{ model, states }] = sides;
+  const { engine } = states.workspace;
+  return withScope(engine, async (scope) => {
+    for (const [firstId, width] of pieces(model.vocabulary, tileWidth(model))) {
+      scope.recycle();
+      const heads = await allEnded(
+        sides.map((side) => loadMatrix(scope, takeOutputs(side.model.head.matrix, range(width, firstId)))),
+      );
+      for (const [first, tokens] of pieces(block.tokens, TILE_TOKENS)) {
+        engine.run(() => {
+          const logits = sides.map((side, i) => project(slice(side.states.values, 0, first, tokens), heads[i]));
+          return visit({ logits, heads, firstId, first });
+        })();
+        advance(2 * sides.length * tokens * width * model.hidden);
+      }
+    }
+  });
+}

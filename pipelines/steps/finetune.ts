@@ -1,0 +1,85 @@
+import { z } from "zod";
+import { InputError } from "../../common/errors.js";
+import { capacityOf, OBJECTIVES } from "../../finetune/tuning/options.js";
+import { planTuning, refuseUntrainable } from "../../finetune/tuning/plan.js";
+import { tune } from "../../finetune/tuning/tune.js";
+import { data } from "../file/data-schema.js";
+import { between, flag, mapping, oneOf, positive, ratio, share, whole } from "../file/values.js";
+import { mtpKey } from "./amount.js";
+import type { Step } from "./step.js";
+
+/** A sequence's backward pass is one graph, whose size is limited. */
+const MAX_SEQ_LEN = 4096;
+const DEFAULT_SEQ_LEN = 1024;
+
+/** One name, a list of them, several joined by "+" or ",", or "both". */
+const objective = z
+  .preprocess(
+    (value) =>
+      typeof value !== "string" ? value : /^\s*both\s*$/i.test(value) ? [...OBJECTIVES] : value.split(/[+,]/),
+    z.array(oneOf(OBJECTIVES), `must be ${OBJECTIVES.join(", ")}, or a list of both`).min(1, "must not be empty"),
+  )
+  .transform((names) => OBJECTIVES.filter((name) => names.includes(name)));
+
+const finetuneOptions = mapping({
+  objective: objective.prefault("cache-locality"),
+  steps: whole(1, 1e6).default(200),
+  data: data.optional(),
+  samples: whole(1, 1e8).optional(),
+  seq_len: whole(2, MAX_SEQ_LEN).optional(),
+  assistant_only: flag.default(true),
+  batch: whole(1, 2 ** 16).default(8),
+  accumulate: whole(1, 2 ** 16).default(1),
+  rate: positive.optional(),
+  warmup: share().default(0.05),
+  weight_decay: between(0, 100).default(0.01),
+  clip: positive.default(1),
+  rank: whole(1, 1024).default(8),
+  gate: oneOf(["lora", "full"]).default("lora"),
+  max_perplexity_increase: ratio.default(0.1),
+  cache_weight: between(0, 1000).optional(),
+  rank_weight: between(0, 1000).optional(),
+  capacity: whole(1, 2 ** 20).optional(),
+  gamma: between(0, 1).default(0.9),
+  margin: between(0, 1).default(0.1),
+  top_k: whole(1, 1024).default(32),
+  prefetch: flag.default(true),
+  ...mtpKey,
+});
+
+function stepOf(options: z.output<typeof finetuneOptions>): Step {
+  const { steps, batch, accumulate, samples = steps * batch * accumulate } = options;
+  const method = options.objective.join(" and ");
+  const lengthFor = (calibration: number): number => options.seq_len ?? Math.min(calibration, DEFAULT_SEQ_LEN);
+  const step: Step = {
+    name: "finetune",
+    options,
+    edits: true,
+    validates: true,
+    training: { data: options.data, samples, seqLen: lengthFor, assistantOnly: options.assistant_only },
+    withData: (sources) => stepOf({ ...options, data: sources }),
+    preview(model) {
+      refuseUntrainable(model);
+      const [capacity, { topK }] = [capacityOf(model, options), model.description.moe.rule];
+      if (capacity < topK || capacity > model.experts) {
+        throw new InputError(`"capacity" is ${capacity}, but must be from ${topK} to ${model.experts} for this model.`);
+      }
+      return model;
+    },
+    cost: (model, { original, budget, load }) => planTuning(model, original, options, budget, lengthFor(load.longest)),
+    async run(input, context) {
+      const rows = context.training.get(step);
+      if (!rows) throw new Error("no rows were drawn for this step");
+      const { model, report, predictor } = await tune(context.original, input, options, rows, context);
+      return {
+        model,
+        predictor,
+        report: { method, layers: [], finetune: report },
+        decisions: [{ step: "finetune", method }],
+      };
+    },
+  };
+  return step;
+}
+
+export const finetuneStep = finetuneOptions.transform(stepOf);
