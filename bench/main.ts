@@ -1,4 +1,5 @@
 import { decode } from "./decode.js";
+import { locality, training } from "./finetune.js";
 import { methods } from "./methods.js";
 import { quantized, scaling, versusPyTorch } from "./prune.js";
 import { Results } from "./results.js";
@@ -12,6 +13,8 @@ const SUITES: Record<string, (results: Results) => Promise<void>> = {
   repair,
   decode,
   methods,
+  training,
+  locality,
 };
 
 const asked = process.argv.slice(2);

@@ -1,10 +1,11 @@
-import { maximum, sum } from "../../common/arrays.js";
+import { maximum, pieces, sum } from "../../common/arrays.js";
 import { formatFigure, formatPercent, signed } from "../../common/units.js";
 import { html, type Markup } from "./markup.js";
 import type { LayerReport, Report } from "./report.js";
 
 const SHADES = 8;
 const CELL = 10;
+const CURVE_POINTS = 100;
 
 function percent(share: number): string {
   return `${(100 * share).toFixed(2)}%`;
@@ -41,7 +42,7 @@ export function intervalChart({ eval: { tasks = {} } }: Report): Markup {
 }
 
 /** A row for each layer and a cell for each expert. Cells of one shade share a path, which keeps a large model's map small. */
-export function expertMap(layers: readonly LayerReport[]): Markup {
+export function expertMap(layers: readonly LayerReport[], caption?: Markup): Markup {
   const paths = new Map<string, string>();
   for (const [row, { scores, kept, widths }] of layers.entries()) {
     const [top, stays, widest] = [maximum(scores) || 1, new Set(kept), maximum(widths ?? [])];
@@ -63,6 +64,21 @@ export function expertMap(layers: readonly LayerReport[]): Markup {
   const kept = sum(layers.map((layer) => layer.kept.length));
   const narrowed =
     [...paths.keys()].some((key) => key.startsWith("narrow")) && html`<span class="narrow">■</span> narrowed `;
+  const legend = html`Layers run down and experts across. A stronger colour is a higher score within its layer. <span class="kept">■</span> kept ${narrowed}<span class="gone">■</span> removed`;
   return html`<figure><div class="wide"><svg viewBox="-16 0 ${width + 16} ${height}" style="min-width:${width / 3}px;max-width:${2.6 * width}px" role="img" aria-label="${kept} experts kept">${cells}${labels}</svg></div>
-<figcaption>Layers run down and experts across. A stronger colour is a higher score within its layer. <span class="kept">■</span> kept ${narrowed}<span class="gone">■</span> removed</figcaption></figure>`;
+<figcaption>${caption ?? legend}</figcaption></figure>`;
+}
+
+/** A value for each step. Neighbouring steps are averaged, so that a long run stays small and smooth. */
+export function lineChart(label: string, values: readonly number[]): Markup {
+  const points = pieces(values.length, Math.ceil(values.length / CURVE_POINTS)).map(
+    ([start, count]) => sum(values.slice(start, start + count)) / count,
+  );
+  const [low, high] = [Math.min(...points), Math.max(...points)];
+  const path = points.map(
+    (value, i) =>
+      `${(40 + (158 * i) / (points.length - 1 || 1)).toFixed(1)},${(6 + (88 * (high - value)) / (high - low || 1)).toFixed(1)}`,
+  );
+  return html`<figure><svg viewBox="0 0 200 100" role="img" aria-label="${label}"><path class="axes" d="M40 2V98H200"/><polyline points="${path.join(" ")}"/><text x="36" y="9">${formatFigure(high)}</text><text x="36" y="96">${formatFigure(low)}</text></svg>
+<figcaption>${label}, over ${values.length} steps</figcaption></figure>`;
 }

@@ -2,10 +2,11 @@ import type { Table } from "../../common/table.js";
 import type { Reply, Sample } from "../tasks/run.js";
 import { bars, expertMap, intervalChart } from "./charts.js";
 import { cacheTable, fidelityTable, healthTable, taskTable } from "./eval-tables.js";
-import { html, htmlTable, type Markup } from "./markup.js";
+import { folded, html, htmlTable, type Markup } from "./markup.js";
 import type { Report, StepReport } from "./report.js";
 import { STYLE } from "./style.js";
 import { calibrationTable, candidateTable, describeStep, mixingTable, repairTable, sizeTable } from "./tables.js";
+import { tuningSection } from "./tuning.js";
 import { verdictOf } from "./verdict.js";
 
 const SHOWN = { perTask: 5, characters: 2000 };
@@ -18,13 +19,9 @@ function note(text: string): Markup {
   return html`<p class="note">${text}</p>`;
 }
 
-function folded(summary: string, table: Table | undefined): Markup | undefined {
-  return table && html`<details><summary>${summary}</summary>${htmlTable(table)}</details>`;
-}
-
 function stepSection(step: StepReport): Markup {
   const map = step.layers[0]?.scores.length ? expertMap(step.layers) : undefined;
-  return html`<h3>${describeStep(step)}</h3>${map}${folded("All candidates", candidateTable(step))}${folded("Each layer's repair", repairTable(step))}`;
+  return html`<h3>${describeStep(step)}</h3>${map}${step.finetune && tuningSection(step.finetune)}${folded("All candidates", candidateTable(step))}${folded("Each layer's repair", repairTable(step))}`;
 }
 
 function quoted(label: string, text: string): Markup {

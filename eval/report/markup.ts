@@ -23,3 +23,7 @@ export function htmlTable([header, ...rows]: Table): Markup {
   const head = html`<tr>${header.map((cell) => html`<th>${cell}</th>`)}</tr>`;
   return html`<div class="wide"><table><thead>${head}</thead><tbody>${body}</tbody></table></div>`;
 }
+
+export function folded(summary: string, table: Table | undefined): Markup | undefined {
+  return table && html`<details><summary>${summary}</summary>${htmlTable(table)}</details>`;
+}

@@ -25,6 +25,8 @@ figure { margin: 0 }
 .chart b { width: .7rem; height: .7rem; top: .15rem; margin-left: -.35rem; border-radius: 50% }
 .zero { background: linear-gradient(#888, #888) center / 1px 100% no-repeat }
 svg { display: block; width: 100% }
+.curves { display: grid; grid-template-columns: repeat(auto-fill, minmax(15rem, 1fr)); gap: 1rem }
+polyline, .axes { fill: none; stroke: var(--blue); stroke-width: 1 } .axes { stroke: var(--line) }
 svg text { font-size: 7px; text-anchor: end; fill: currentColor }
 .kept { fill: var(--blue); color: var(--blue) } .gone { fill: var(--orange); color: var(--orange) } .narrow { fill: #8d62c9; color: #8d62c9 }
 .sample { border-top: 1px solid var(--line); padding: .6rem 0; display: grid; grid-template-columns: 1fr 1fr; gap: .4rem 1rem }

@@ -1,6 +1,7 @@
 import type { Table } from "../../common/table.js";
 import { formatBytes, formatCount, formatPercent, signed } from "../../common/units.js";
 import type { Report, StepReport } from "./report.js";
+import { describeTuning } from "./tuning.js";
 
 export function change(before: number, after: number): string {
   return signed(after / before - 1, formatPercent);
@@ -69,7 +70,7 @@ export function repairTable({ repair }: StepReport): Table | undefined {
   return rows && [["Layer", "Held-out error before", "After", "λ", "Gradient steps"], ...rows];
 }
 
-export function describeStep({ step, method, before, after, layers, mtp, repair }: StepReport): string {
+export function describeStep({ step, method, before, after, layers, mtp, repair, finetune }: StepReport): string {
   const widths = layers.flatMap((layer) => layer.widths ?? []);
   const narrowest = widths.reduce((least, width) => Math.min(least, width), after.expert_width);
   const narrowed =
@@ -81,6 +82,7 @@ export function describeStep({ step, method, before, after, layers, mtp, repair 
     narrowest < before.expert_width && `${before.expert_width} to ${narrowest} neurons${narrowed}`,
     repair &&
       `${repair.filter((layer) => layer.error_after < layer.error_before).length} of ${repair.length} layers improved`,
+    finetune && describeTuning(finetune),
   ].filter(Boolean);
   const main = `${step} (${method}): ${changes.join(", ") || "the size stays"}`;
   return mtp ? `${main}. Multi-token-prediction layers were scored ${mtp.scored}` : main;
