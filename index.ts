@@ -8,3 +8,5 @@ export type { RunOptions } from "./pipelines/job.js";
 export { type ApplyOptions, applyPlan } from "./pipelines/plan/apply.js";
 export type { RunResult } from "./pipelines/results.js";
 export { runPipeline } from "./pipelines/run.js";
+
+export { type UploadOptions, uploadModel } from "./pipelines/upload/upload.js";

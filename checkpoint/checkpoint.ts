@@ -2,7 +2,10 @@ import { createHash } from "node:crypto";
 import { existsSync, readdirSync, realpathSync, statSync } from "node:fs";
 import { isAbsolute, join } from "node:path";
 import { sum } from "../common/arrays.js";
+import { eachInParallel } from "../common/async.js";
 import { InputError } from "../common/errors.js";
+import type { ByteSource } from "../common/files.js";
+import { openFile } from "../common/files.js";
 import { isWithin } from "../common/paths.js";
 import { isObject, readJsonObject } from "../common/text.js";
 import { formatCount } from "../common/units.js";
@@ -12,6 +15,9 @@ import { byteSize, type StoredTensor } from "./stored-tensor.js";
 
 export const INDEX_FILE = "model.safetensors.index.json";
 const SINGLE_FILE = "model.safetensors";
+/** The files that say where the tensors are, and what they mean. */
+export const DESCRIBING_FILES = ["config.json", INDEX_FILE];
+const PARALLEL_HEADERS = 8;
 /** The largest published models have about 210,000. */
 const MAX_TENSORS = 2_000_000;
 
@@ -31,12 +37,29 @@ export interface OpenCheckpoint extends Checkpoint {
   close(): Promise<void>;
 }
 
+/** Where a checkpoint's shards are. Its config and index are always in its folder. */
+export interface Shards {
+  has(path: string): boolean;
+  list(): string[];
+  open(path: string): Promise<ByteSource>;
+  /** Absent if the files themselves must tell. */
+  revision?: string;
+}
+
+function shardsIn(folder: string): Shards {
+  return {
+    has: (path) => existsSync(join(folder, path)),
+    list: () => readdirSync(folder),
+    open: (path) => openFile(join(folder, path)),
+  };
+}
+
 export function weightBytes({ tensors }: Checkpoint): number {
   return sum([...tensors.values()].map(byteSize));
 }
 
 /** The shard of each tensor. */
-async function readIndex(folder: string): Promise<Map<string, string>> {
+async function readIndex(folder: string, place: Shards): Promise<Map<string, string>> {
   const path = join(folder, INDEX_FILE);
   const { weight_map: map } = await readJsonObject(path);
   if (!isObject(map)) throw new InputError(`${path}: there is no "weight_map". Download the file again.`);
@@ -45,15 +68,14 @@ async function readIndex(folder: string): Promise<Map<string, string>> {
     if (typeof shard !== "string" || isAbsolute(shard) || !isWithin(join(folder, shard), folder)) {
       throw new InputError(`${path}: ${JSON.stringify(shard)} is not a file in the model's folder. Mend the index.`);
     }
-    if (!existsSync(join(folder, shard))) {
+    if (!place.has(shard)) {
       throw new InputError(`${join(folder, shard)}: this shard is missing, though the index lists it. Download it.`);
     }
   }
   return index as Map<string, string>;
 }
 
-function noWeights(folder: string): InputError {
-  const files = readdirSync(folder);
+function noWeights(folder: string, files: string[]): InputError {
   if (files.some((file) => file.endsWith(".safetensors"))) {
     return new InputError(`${folder}: there are shards, but no ${INDEX_FILE}. Download it.`);
   }
@@ -73,28 +95,30 @@ function revisionOf(folder: string, config: ConfigFile, shards: readonly string[
 }
 
 /** Reads the config and the headers, and no weights. */
-export async function openCheckpoint(folder: string): Promise<OpenCheckpoint> {
+export async function openCheckpoint(folder: string, place = shardsIn(folder)): Promise<OpenCheckpoint> {
   if (!existsSync(folder) || !statSync(folder).isDirectory()) {
     throw new InputError(`${folder}: there is no such folder. Name the folder that holds the model's config.json.`);
   }
   const config = await ConfigFile.read(join(folder, "config.json"));
   // Like transformers, take the single file where there is also an index.
-  const single = existsSync(join(folder, SINGLE_FILE));
-  if (!single && !existsSync(join(folder, INDEX_FILE))) throw noWeights(folder);
-  const index = single ? undefined : await readIndex(folder);
+  const single = place.has(SINGLE_FILE);
+  if (!single && !place.has(INDEX_FILE)) throw noWeights(folder, place.list());
+  const index = single ? undefined : await readIndex(folder, place);
   const shards = index ? [...new Set(index.values())].sort() : [SINGLE_FILE];
 
-  const files: SafetensorsFile[] = [];
-  const close = async (): Promise<void> => void (await Promise.all(files.map((file) => file.close())));
+  const files = new Map<string, SafetensorsFile>();
+  const close = async (): Promise<void> => void (await Promise.all([...files.values()].map((file) => file.close())));
   const tensors = new Map<string, StoredTensor>();
   try {
-    for (const shard of shards) {
-      const file = await openSafetensors(join(folder, shard));
-      files.push(file);
-      for (const [name, tensor] of file.tensors) if ((index?.get(name) ?? shard) === shard) tensors.set(name, tensor);
-      if (tensors.size > MAX_TENSORS) {
+    await eachInParallel(shards, PARALLEL_HEADERS, async (shard) => {
+      files.set(shard, await openSafetensors(await place.open(shard)));
+      if (sum([...files.values()].map((file) => file.tensors.size)) > MAX_TENSORS) {
         throw new InputError(`${folder}: more than the limit of ${formatCount(MAX_TENSORS)} tensors. Check the model.`);
       }
+    });
+    for (const shard of shards) {
+      for (const [name, tensor] of files.get(shard)?.tensors ?? [])
+        if ((index?.get(name) ?? shard) === shard) tensors.set(name, tensor);
     }
     for (const [name, shard] of index ?? []) {
       if (tensors.has(name)) continue;
@@ -106,5 +130,5 @@ export async function openCheckpoint(folder: string): Promise<OpenCheckpoint> {
     await close();
     throw error;
   }
-  return { folder, config, tensors, shards, close, revision: revisionOf(folder, config, shards) };
+  return { folder, config, tensors, shards, close, revision: place.revision ?? revisionOf(folder, config, shards) };
 }

@@ -1,6 +1,6 @@
-import { type FileHandle, open } from "node:fs/promises";
-import { InputError, unreadable } from "../common/errors.js";
-import { readAt } from "../common/files.js";
+import { InputError } from "../common/errors.js";
+import type { ByteSource } from "../common/files.js";
+import { openFile } from "../common/files.js";
 import { isObject, parseJson, refuseLfsPointer } from "../common/text.js";
 import { formatBytes, formatCount } from "../common/units.js";
 import { isDtype } from "./dtypes.js";
@@ -26,9 +26,9 @@ function cutShort(path: string, size: number, needed: number): InputError {
   );
 }
 
-async function readHeader(file: FileHandle, path: string, size: number): Promise<{ header: unknown; end: number }> {
+async function readHeader({ name: path, size, read }: ByteSource): Promise<{ header: unknown; end: number }> {
   const start = Buffer.alloc(Math.min(size, 64));
-  await readAt(file, path, start, 0);
+  await read(start, 0);
   refuseLfsPointer(path, start.toString("latin1"));
   if (size < 10) throw cutShort(path, size, 10);
   const length = Number(start.readBigUInt64LE(0));
@@ -38,13 +38,13 @@ async function readHeader(file: FileHandle, path: string, size: number): Promise
   }
   if (8 + length > size) throw cutShort(path, size, 8 + length);
   const text = Buffer.alloc(length);
-  await readAt(file, path, text, 8);
+  await read(text, 8);
   return { header: parseJson(text.toString(), `${path} (header)`, REMEDY), end: 8 + length };
 }
 
-async function readTensors(file: FileHandle, path: string): Promise<Map<string, StoredTensor>> {
-  const { size } = await file.stat();
-  const { header, end } = await readHeader(file, path, size);
+async function readTensors(file: ByteSource): Promise<Map<string, StoredTensor>> {
+  const { name: path, size } = file;
+  const { header, end } = await readHeader(file);
   if (!isObject(header)) throw new InputError(`${path}: the header is not a JSON object. ${REMEDY}`);
   const tensors = new Map<string, StoredTensor>();
   const spans: [from: number, to: number, name: string][] = [];
@@ -61,7 +61,7 @@ async function readTensors(file: FileHandle, path: string): Promise<Map<string, 
     const length = byteSize({ dtype, shape });
     if (to - from !== length) throw fault(`takes ${to - from} bytes, which does not fit ${dtype} [${shape}]`);
     spans.push([from, to, name]);
-    tensors.set(name, { dtype, shape, read: (into, offset) => readAt(file, path, into, end + from + offset) });
+    tensors.set(name, { dtype, shape, read: (into, offset) => file.read(into, end + from + offset) });
   }
   let reached = 0;
   for (const [from, to, name] of spans.sort((a, b) => a[0] - b[0] || a[1] - b[1])) {
@@ -73,14 +73,13 @@ async function readTensors(file: FileHandle, path: string): Promise<Map<string, 
 }
 
 /** Reads and checks the header only. */
-export async function openSafetensors(path: string): Promise<SafetensorsFile> {
-  let file: FileHandle | undefined;
+export async function openSafetensors(source: string | ByteSource): Promise<SafetensorsFile> {
+  const file = typeof source === "string" ? await openFile(source) : source;
   try {
-    file = await open(path);
-    return { tensors: await readTensors(file, path), close: file.close.bind(file) };
+    return { tensors: await readTensors(file), close: file.close };
   } catch (error) {
-    await file?.close();
-    throw unreadable(path, error);
+    await file.close();
+    throw error;
   }
 }
 

@@ -1,5 +1,5 @@
 import { readdirSync, realpathSync, statSync } from "node:fs";
-import { join } from "node:path";
+import { join, posix } from "node:path";
 
 /** The folder of a run's own files, inside its output. */
 export const RESULTS_FOLDER = "moe-compress";
@@ -41,4 +41,12 @@ export function listSideFiles(folder: string): SideFiles {
   };
   visit("");
   return found;
+}
+
+/** The same rule for one of a list of paths, as the Hub gives them. An earlier run's results count too. */
+export function isSideFile(path: string, all: readonly string[]): boolean {
+  if (path.startsWith(`${RESULTS_FOLDER}/`)) return true;
+  const [folder] = /^[^/]*\//.exec(path) ?? [];
+  const holdsWeights = (other: string): boolean => isWeights(posix.basename(other));
+  return !holdsWeights(path) && !(folder && all.some((other) => other.startsWith(folder) && holdsWeights(other)));
 }

@@ -4,7 +4,7 @@ import { mkdir, writeFile } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import { pipeline } from "node:stream/promises";
 import { sum } from "../common/arrays.js";
-import { inBackground } from "../common/async.js";
+import { eachInParallel, inBackground } from "../common/async.js";
 import { writeWhole } from "../common/files.js";
 import type { Advance } from "../common/progress.js";
 import { toJsonText } from "../common/text.js";
@@ -53,12 +53,21 @@ function planShards(tensors: Checkpoint["tensors"], shardBytes: number): Entry[]
   return shards.map((shard) => shard.sort(([, a], [, b]) => DTYPE_BYTES[b.dtype] - DTYPE_BYTES[a.dtype]));
 }
 
+interface Writing {
+  advance?: Advance;
+  /** Reads at a time. More than one suits tensors that are far away, and only those that are plain views. */
+  lanes?: number;
+}
+
 /** Fills one buffer while the other is written. */
-async function streamInto(file: FileHandle, entries: readonly Entry[], advance?: Advance): Promise<void> {
-  let [filling, spare] = [Buffer.allocUnsafeSlow(COPY_BYTES), Buffer.allocUnsafeSlow(COPY_BYTES)];
+async function streamInto(file: FileHandle, entries: readonly Entry[], { advance, lanes = 1 }: Writing): Promise<void> {
+  const room = Math.min(lanes * COPY_BYTES, sum(entries.map(([, tensor]) => byteSize(tensor))));
+  let [filling, spare] = [Buffer.allocUnsafeSlow(room), Buffer.allocUnsafeSlow(room)];
+  const reads: (() => Promise<void>)[] = [];
   let used = 0;
   let writing = Promise.resolve();
   const flush = async (): Promise<void> => {
+    await eachInParallel(reads.splice(0), lanes, (read) => read());
     await writing;
     advance?.(used);
     writing = inBackground(file.writeFile(filling.subarray(0, used)));
@@ -68,11 +77,11 @@ async function streamInto(file: FileHandle, entries: readonly Entry[], advance?:
     await file.writeFile(encodeHeader(entries));
     for (const [, tensor] of entries) {
       for (let offset = 0, size = byteSize(tensor); offset < size; ) {
-        const length = Math.min(size - offset, COPY_BYTES - used);
-        await tensor.read(filling.subarray(used, used + length), offset);
-        offset += length;
-        used += length;
-        if (used === COPY_BYTES) await flush();
+        const [from, window] = [offset, filling.subarray(used, used + Math.min(size - offset, COPY_BYTES))];
+        reads.push(() => tensor.read(window, from));
+        offset += window.length;
+        used += window.length;
+        if (used === room) await flush();
       }
     }
     await flush();
@@ -82,8 +91,8 @@ async function streamInto(file: FileHandle, entries: readonly Entry[], advance?:
   }
 }
 
-export function writeSafetensors(path: string, entries: readonly Entry[], advance?: Advance): Promise<void> {
-  return writeWhole(path, (file) => streamInto(file, entries, advance));
+export function writeSafetensors(path: string, entries: readonly Entry[], writing: Writing = {}): Promise<void> {
+  return writeWhole(path, (file) => streamInto(file, entries, writing));
 }
 
 async function copySideFiles(from: string, to: string): Promise<void> {
@@ -102,7 +111,7 @@ async function copySideFiles(from: string, to: string): Promise<void> {
 export async function writeCheckpoint(
   checkpoint: Checkpoint,
   folder: string,
-  { shardBytes, advance }: { shardBytes: number; advance?: Advance },
+  { shardBytes, advance, lanes }: Writing & { shardBytes: number },
 ): Promise<void> {
   await copySideFiles(checkpoint.folder, folder);
   await writeFile(join(folder, "config.json"), checkpoint.config.text);
@@ -112,7 +121,7 @@ export async function writeCheckpoint(
   for (const [index, entries] of shards.entries()) {
     const file = `model-${padded(index + 1)}-of-${padded(shards.length)}.safetensors`;
     if (existsSync(join(folder, file))) advance?.(sum(entries.map(([, tensor]) => byteSize(tensor))));
-    else await writeSafetensors(join(folder, file), entries, advance);
+    else await writeSafetensors(join(folder, file), entries, { advance, lanes });
     for (const [name] of entries) shardOf.push([name, file]);
   }
   const index = { metadata: { total_size: weightBytes(checkpoint) }, weight_map: Object.fromEntries(shardOf) };

@@ -12,6 +12,8 @@ import { addGenerate } from "./commands/generate.js";
 import { addInit } from "./commands/init.js";
 import { addInspect } from "./commands/inspect.js";
 import { addRun } from "./commands/run.js";
+import { addSchema } from "./commands/schema.js";
+import { addUpload } from "./commands/upload.js";
 import { Interrupted } from "./listeners.js";
 
 const EXIT = { done: 0, failure: 1, badInput: 2 };
@@ -40,7 +42,19 @@ const program = new Command("moe-compress")
   .description("Make a Mixture-of-Experts checkpoint smaller, and report what was lost.")
   .version(packageVersion())
   .exitOverride();
-for (const add of [addRun, addEval, addGenerate, addDiff, addApply, addDemo, addInit, addInspect, addDevices])
+for (const add of [
+  addRun,
+  addEval,
+  addGenerate,
+  addDiff,
+  addApply,
+  addUpload,
+  addDemo,
+  addInit,
+  addInspect,
+  addDevices,
+  addSchema,
+])
   add(program);
 
 try {

@@ -29,6 +29,9 @@ export function reportSections(report: Report): string[] {
   return [report.steps.map(describeStep).join("\n"), ...tables, [headline, ...findings].join("\n")];
 }
 
-export function printResult({ output, report }: RunResult): void {
-  print(...reportSections(report), facts({ Checkpoint: output, Report: join(output, RESULTS_FOLDER, "report.html") }));
+export function printResult({ output, report, url }: RunResult): void {
+  print(
+    ...reportSections(report),
+    facts({ Checkpoint: output, Report: join(output, RESULTS_FOLDER, "report.html"), Uploaded: url }),
+  );
 }

@@ -11,3 +11,22 @@ export function inBackground<T>(task: Promise<T>): Promise<T> {
   task.catch(() => {});
   return task;
 }
+
+/** Works on up to `lanes` items at a time. After a failure none is begun, and those under way end first. */
+export async function eachInParallel<T>(
+  items: Iterable<T>,
+  lanes: number,
+  work: (item: T) => Promise<void>,
+): Promise<void> {
+  const queue = items[Symbol.iterator]();
+  let failed = false;
+  const lane = async (): Promise<void> => {
+    for (let next = queue.next(); !next.done && !failed; next = queue.next()) {
+      await work(next.value).catch((error) => {
+        failed = true;
+        throw error;
+      });
+    }
+  };
+  await allEnded(Array.from({ length: lanes }, lane));
+}

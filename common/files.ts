@@ -1,14 +1,21 @@
+import { readSync } from "node:fs";
 import type { FileHandle } from "node:fs/promises";
-import { open, rename, rm } from "node:fs/promises";
-import { RunError } from "./errors.js";
+import { open, rename, rm, stat } from "node:fs/promises";
+import { InputError, RunError, unreadable } from "./errors.js";
 import { GiB } from "./units.js";
 
 /** One call cannot move 2 GiB. */
 const MAX_CALL_BYTES = GiB;
+/** Below this, handing a read to another thread costs more than the read. */
+const SMALL_READ_BYTES = 65_536;
 
 export async function readAt(file: FileHandle, path: string, into: Uint8Array, position: number): Promise<void> {
   for (let done = 0; done < into.length; ) {
-    const { bytesRead } = await file.read(into, done, Math.min(into.length - done, MAX_CALL_BYTES), position + done);
+    const length = Math.min(into.length - done, MAX_CALL_BYTES);
+    const bytesRead =
+      length <= SMALL_READ_BYTES
+        ? readSync(file.fd, into, done, length, position + done)
+        : (await file.read(into, done, length, position + done)).bytesRead;
     if (bytesRead === 0) throw new RunError(`${path}: the file became shorter while it was being read.`);
     done += bytesRead;
   }
@@ -35,4 +42,30 @@ export async function writeWhole(path: string, write: (file: FileHandle) => Prom
     await file.close();
   }
   await rename(partial, path);
+}
+
+/** Bytes that can be read by position: a file here, or one on the Hub. */
+export interface ByteSource {
+  /** For messages. */
+  name: string;
+  size: number;
+  read(into: Uint8Array, position: number): Promise<void>;
+  close(): Promise<void>;
+}
+
+export async function openFile(path: string): Promise<ByteSource> {
+  try {
+    const info = await stat(path);
+    if (!info.isFile())
+      throw new InputError(`${path}: this is ${info.isDirectory() ? "a folder" : "a pipe or a device"}. Name a file.`);
+    const file = await open(path);
+    return {
+      name: path,
+      size: info.size,
+      read: (into, position) => readAt(file, path, into, position),
+      close: () => file.close(),
+    };
+  } catch (error) {
+    throw unreadable(path, error);
+  }
 }

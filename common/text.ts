@@ -22,7 +22,7 @@ function detectEncoding([first, second]: Uint8Array): string {
   return "utf-8";
 }
 
-function countLines(text: string): number {
+export function countLines(text: string): number {
   let lines = 0;
   for (let at = text.indexOf("\n"); at >= 0; at = text.indexOf("\n", at + 1)) lines++;
   return lines;

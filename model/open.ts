@@ -1,12 +1,76 @@
-import { openCheckpoint } from "../checkpoint/checkpoint.js";
-import { buildModel, type Model } from "./model.js";
+import type { OpenCheckpoint } from "../checkpoint/checkpoint.js";
+import { DESCRIBING_FILES, openCheckpoint } from "../checkpoint/checkpoint.js";
+import { isSideFile } from "../checkpoint/side-files.js";
+import { InputError } from "../common/errors.js";
+import { Reporter } from "../common/progress.js";
+import { isOnHub, parseModelId } from "../hub/repo.js";
+import { Snapshot } from "../hub/snapshot.js";
+import type { Model } from "./model.js";
+import { buildModel } from "./model.js";
+
+/** Which of a Hub model's small files are wanted. Its weights are read from the Hub until they are downloaded. */
+export type Detail = "headers" | "tokenizer" | "side files";
+
+export interface ModelSource extends OpenCheckpoint {
+  /** What `downloadWeights` has yet to fetch. Both do nothing for a folder. */
+  missingBytes: number;
+  downloadWeights(): Promise<void>;
+}
+
+const WANTED: Record<Detail, RegExp> = {
+  headers: /^$/,
+  tokenizer: /^(token|special_tokens|tiktoken|chat_template|additional_chat_templates\/|generation_config)/,
+  "side files": /./,
+};
+
+async function openFromHub(location: string, reporter: Reporter, detail: Detail): Promise<ModelSource> {
+  const repo = parseModelId(location);
+  if (!repo) throw new InputError(`"${location}" names no model. Write it as org/name, or org/name@revision.`);
+  const snapshot = await Snapshot.open(repo, reporter).catch((error) => {
+    if (error instanceof InputError) error.message += " There is no folder of that name either.";
+    throw error;
+  });
+  const names = snapshot.files.map(({ path }) => path);
+  if (!names.includes("config.json"))
+    throw new InputError(`${repo.name} has no config.json. Name a model in transformers' format.`);
+  const small = names.filter(
+    (path) => DESCRIBING_FILES.includes(path) || (WANTED[detail].test(path) && isSideFile(path, names)),
+  );
+  await snapshot.download(small, `Fetching the description of ${repo.name}`);
+  const checkpoint = await openCheckpoint(snapshot.folder, {
+    has: (path) => names.includes(path),
+    list: () => names,
+    open: (path) => snapshot.source(path),
+    revision: `${repo.name}@${snapshot.commit}`,
+  });
+  const { shards } = checkpoint;
+  return {
+    ...checkpoint,
+    missingBytes: snapshot.missingBytes(shards),
+    downloadWeights: () => snapshot.download(shards),
+  };
+}
+
+/** `location` is a folder, or hf://org/name as `locateModel` gives it. */
+export async function openSource(
+  location: string,
+  reporter: Reporter,
+  detail: Detail = "side files",
+): Promise<ModelSource> {
+  if (isOnHub(location)) return openFromHub(location, reporter, detail);
+  return { ...(await openCheckpoint(location)), missingBytes: 0, downloadWeights: async () => {} };
+}
 
 /** Holds a model's files open during `work`. */
-export async function withModel<T>(folder: string, work: (model: Model) => Promise<T>): Promise<T> {
-  const checkpoint = await openCheckpoint(folder);
+export async function withModel<T>(
+  location: string,
+  work: (model: Model, source: ModelSource) => Promise<T>,
+  { reporter = new Reporter(), detail }: { reporter?: Reporter; detail?: Detail } = {},
+): Promise<T> {
+  const source = await openSource(location, reporter, detail);
   try {
-    return await work(buildModel(checkpoint));
+    return await work(buildModel(source), source);
   } finally {
-    await checkpoint.close();
+    await source.close();
   }
 }

@@ -1,6 +1,7 @@
 import { type Domain, sequencesOf, tokenCount } from "../calibration/data/domain.js";
 import { workerBytes } from "../calibration/tokenizer/pool.js";
 import { sum } from "../common/arrays.js";
+import { onSameDisk } from "../common/disk.js";
 import type { Suite } from "../eval/evaluate.js";
 import type { Model } from "../model/model.js";
 import { type Budget, BudgetError, baseBytes, editingBytes, type Load, loadOf } from "../model/stream/budget.js";
@@ -101,4 +102,9 @@ function allWithinBudget(tasks: (() => StepCost)[]): StepCost[] {
   });
   if (worst) throw worst;
   return costs;
+}
+
+/** What the download will take from the output's own disk. */
+export function downloadBeside({ source, destination }: Job): number {
+  return onSameDisk(source.folder, destination.output) ? source.missingBytes : 0;
 }

@@ -4,6 +4,7 @@ import { type Sample, sampleCalibration, sampleCounts, sampleEvaluation } from "
 import { plainIds } from "../calibration/tokenizer/marks.js";
 import { TokenizerPool, workerBytes } from "../calibration/tokenizer/pool.js";
 import { InputError } from "../common/errors.js";
+import { formatCount } from "../common/units.js";
 import { releaseFreedMemory, threadCount } from "../compute/index.js";
 import type { Suite } from "../eval/evaluate.js";
 import type { TuningData } from "../finetune/tuning/tune.js";
@@ -11,7 +12,7 @@ import { type Job, needsValidation } from "./job.js";
 import type { Step } from "./steps/step.js";
 import { prepareSuite } from "./suite.js";
 
-export interface Data extends Omit<Sample, "heldOut"> {
+export interface Data extends Pick<Sample, "calibration" | "validation" | "sizes"> {
   suite: Suite;
   training: Map<Step, TuningData>;
   /** Whether any row needed the tokenizer. */
@@ -29,6 +30,7 @@ async function sampleTraining(
   { calibration, evaluation }: Job,
   training: NonNullable<Step["training"]>,
   sampler: Sampler,
+  seen: Set<string>,
 ): Promise<TuningData> {
   const { data = calibration.data, assistantOnly } = training;
   const seqLen = training.seqLen(calibration.seqLen);
@@ -42,6 +44,7 @@ async function sampleTraining(
       `${data[0].path}: no assistant's turn lies within ${seqLen} tokens, so there is nothing to learn. Raise "seq_len", or set "assistant_only: false".`,
     );
   }
+  for (const digest of sample.seen) seen.add(digest);
   const plain = (ids: Int32Array): Int32Array => plainIds(ids.subarray(0, seqLen));
   return {
     rows: sample.calibration,
@@ -49,7 +52,7 @@ async function sampleTraining(
   };
 }
 
-async function sampleRows(job: Job): Promise<Sample & Pick<Data, "tokenized" | "training">> {
+async function sampleRows(job: Job): Promise<Omit<Data, "suite"> & Pick<Sample, "heldOut">> {
   const { pipeline, original: model, calibration, evaluation, memoryBytes, reporter } = job;
   pipeline.at(["calibration", "samples"], () => sampleCounts(calibration));
   const { folder } = model.checkpoint;
@@ -57,7 +60,7 @@ async function sampleRows(job: Job): Promise<Sample & Pick<Data, "tokenized" | "
   const pool = new TokenizerPool(folder, model.vocabulary, threads);
   const sampler = { pool, seed: pipeline.settings.seed, memoryBytes, reporter };
   try {
-    const { heldOut, ...sample } = await sampleCalibration(calibration, sampler, {
+    const { seen, ...sample } = await sampleCalibration(calibration, sampler, {
       heldOut: evaluation?.data ? undefined : evaluation,
       validation: needsValidation(job),
       everyShare: pipeline.settings.calibration.mixing === "dynamic",
@@ -65,8 +68,17 @@ async function sampleRows(job: Job): Promise<Sample & Pick<Data, "tokenized" | "
     const given = evaluation?.data && (await sampleEvaluation({ ...evaluation, data: evaluation.data }, sampler));
     const training = new Map<Step, TuningData>();
     for (const step of job.steps)
-      if (step.training) training.set(step, await sampleTraining(job, step.training, sampler));
-    return { ...sample, training, heldOut: given ?? heldOut, tokenized: pool.started };
+      if (step.training) training.set(step, await sampleTraining(job, step.training, sampler, seen));
+    const { heldOut, heldOutRows } = given ?? sample;
+    for (const [i, rows] of heldOutRows.entries()) {
+      const shared = rows.filter((digest) => seen.has(digest)).length;
+      if (shared === 0 || job.steps.length === 0) continue;
+      const count = `${formatCount(shared)} of the ${formatCount(rows.length)} evaluation rows of "${heldOut[i].name}"`;
+      reporter.warn(
+        `${count} also occur in calibration, so the loss may look smaller than it is. Remove them from one side.`,
+      );
+    }
+    return { ...sample, training, heldOut, tokenized: pool.started };
   } finally {
     await pool.close();
     releaseFreedMemory();

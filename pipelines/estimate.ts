@@ -1,15 +1,14 @@
-import { statSync } from "node:fs";
 import { HELD_OUT_TOKENS, type SampleSettings, validationTokens } from "../calibration/data/sample.js";
 import { weightBytes } from "../checkpoint/checkpoint.js";
 import { sum } from "../common/arrays.js";
+import { diskShortage, freeDiskBytes } from "../common/disk.js";
 import { measureSpeed } from "../compute/index.js";
 import type { Suite } from "../eval/evaluate.js";
 import type { ModelSize } from "../eval/report/report.js";
 import { sizeOf } from "../model/size.js";
 import type { Load } from "../model/stream/budget.js";
-import { costsOf, type Loads } from "./costs.js";
+import { costsOf, downloadBeside, type Loads } from "./costs.js";
 import { type Job, needsValidation, type RunOptions, withJob } from "./job.js";
-import { diskShortage, freeDiskBytes } from "./output-folder.js";
 import { prepareSuite } from "./suite.js";
 
 /** Real text takes three to five bytes a token, so this errs toward more tokens. */
@@ -32,12 +31,18 @@ export interface Estimate {
   /** The output and the scratch files. */
   disk_bytes: number;
   free_disk_bytes: number;
+  /** The weights that are still to come from the Hub, whose time `seconds` leaves out. */
+  download_bytes: number;
   seconds: number;
   warnings: string[];
 }
 
-function guessLoad({ data, samples, seqLen }: SampleSettings, most = Number.POSITIVE_INFINITY): Load {
-  const available = sum(data.map(({ path }) => statSync(path).size)) / BYTES_PER_TOKEN;
+function guessLoad(
+  { dataBytes }: Job,
+  { data, samples, seqLen }: SampleSettings,
+  most = Number.POSITIVE_INFINITY,
+): Load {
+  const available = sum(data.map(({ path }) => dataBytes.get(path) ?? 0)) / BYTES_PER_TOKEN;
   const tokens = Math.ceil(Math.max(2, Math.min(available, most, samples === "all" ? most : samples * seqLen)));
   return { tokens, longest: Math.min(seqLen, tokens) };
 }
@@ -45,7 +50,7 @@ function guessLoad({ data, samples, seqLen }: SampleSettings, most = Number.POSI
 function guessLoads(job: Job, suite: Suite): Loads {
   const { calibration, evaluation } = job;
   const domains = calibration.data.length;
-  const load = guessLoad(calibration);
+  const load = guessLoad(job, calibration);
   const heldOut = evaluation?.data ? undefined : HELD_OUT_TOKENS * domains;
   return {
     suite,
@@ -53,19 +58,19 @@ function guessLoads(job: Job, suite: Suite): Loads {
     calibration: load,
     drawnTokens: load.tokens * (job.pipeline.settings.calibration.mixing === "dynamic" ? domains : 1),
     validation: needsValidation(job)
-      ? guessLoad({ ...calibration, samples: "all" }, domains * validationTokens(domains))
+      ? guessLoad(job, { ...calibration, samples: "all" }, domains * validationTokens(domains))
       : undefined,
-    evaluation: evaluation && guessLoad({ ...evaluation, data: evaluation.data ?? calibration.data }, heldOut),
+    evaluation: evaluation && guessLoad(job, { ...evaluation, data: evaluation.data ?? calibration.data }, heldOut),
   };
 }
 
 /** Checks a pipeline and estimates its costs. Reads no weights, no rows but those of tasks, and writes nothing. */
 export function estimatePipeline(pipeline: string | object, options: RunOptions = {}): Promise<Estimate> {
-  return withJob(pipeline, options, async (job) => {
+  return withJob(pipeline, { ...options, detail: "tokenizer" }, async (job) => {
     const { models, engine, reporter } = job;
     const loads = guessLoads(job, await prepareSuite(job, []));
     const costs = costsOf(job, loads);
-    const shortage = diskShortage(job.destination.output, costs.diskBytes);
+    const shortage = diskShortage(job.destination.output, costs.diskBytes + downloadBeside(job));
     if (shortage) reporter.warn(shortage);
     const movedBytes =
       sum(models.map(({ checkpoint }) => weightBytes(checkpoint))) * (loads.evaluation ? 2 : 1) + costs.outputBytes;
@@ -80,6 +85,7 @@ export function estimatePipeline(pipeline: string | object, options: RunOptions 
       output_bytes: costs.outputBytes,
       disk_bytes: costs.diskBytes,
       free_disk_bytes: freeDiskBytes(job.destination.output),
+      download_bytes: job.source.missingBytes,
       seconds: costs.flops / (PASS_EFFICIENCY * measureSpeed(engine)) + movedBytes / DISK_BYTES_PER_SECOND,
       warnings: reporter.warnings,
     };

@@ -5,6 +5,7 @@ import { RESULTS_FOLDER } from "../checkpoint/side-files.js";
 import { InputError } from "../common/errors.js";
 import { evaluate } from "../eval/evaluate.js";
 import type { Report } from "../eval/report/report.js";
+import { locateModel } from "../hub/repo.js";
 import { withModel } from "../model/open.js";
 import { costsOf, loadsOf } from "./costs.js";
 import { prepareData } from "./data.js";
@@ -36,46 +37,51 @@ export function evaluatePipeline(pipeline: string | object, options: EvalOptions
       if (!settings.eval)
         throw new InputError("it is false, so there is nothing to measure. Remove it, or name data or tasks there.");
     });
-    const folder = resolve(options.model ?? settings.output);
+    const folder = locateModel(options.model ?? settings.output);
     const destination = options.output
       ? { ...job.destination, output: resolve(options.output), inputs: [...job.destination.inputs, folder] }
       : undefined;
     if (destination) checkDestination(destination);
-    return withModel(folder, async (compressed) => {
-      if (compressed.vocabulary !== original.vocabulary || compressed.hidden !== original.hidden) {
-        throw new InputError(
-          `${folder} differs from ${settings.model} in its vocabulary or hidden size. Name a model that was made from it.`,
-        );
-      }
-      const data = await reporter.phase("Reading data", 1, () => prepareData(job));
-      const { budget } = costsOf({ ...job, models: [original, compressed] }, loadsOf(job, data));
-      const measure = async (folders: Pick<WorkFolders, "scratch" | "state">, results?: string): Promise<Report> => {
-        const { report: evaluation, samples } = await withWorkspace(budget, folders, reporter, (workspace) =>
-          evaluate(data.suite, { models: [original, compressed], workspace }),
-        );
-        const report = await reportOf({
-          original,
-          compressed,
-          steps: [],
-          eval: evaluation,
-          settings: describeSettings(settings, ["eval", "seed"]),
-          reporter,
-          started,
-          device: job.engine.description,
-        });
-        if (results) await writeReport(results, report, samples);
-        return report;
-      };
-      if (destination) {
-        const key = stateKey(original.checkpoint.revision, compressed.checkpoint.revision, job.engine.device.kind);
-        return withOutputLock(destination.output, () =>
-          buildOutput({ destination, key, diskBytes: 0, reporter }, (folders) =>
-            measure(folders, join(folders.output, RESULTS_FOLDER)),
-          ),
-        );
-      }
-      const scratch = await mkdtemp(join(tmpdir(), "moe-compress-"));
-      return measure({ scratch, state: scratch }).finally(() => rm(scratch, { recursive: true, force: true }));
-    });
+    return withModel(
+      folder,
+      async (compressed, source) => {
+        if (compressed.vocabulary !== original.vocabulary || compressed.hidden !== original.hidden) {
+          throw new InputError(
+            `${folder} differs from ${settings.model} in its vocabulary or hidden size. Name a model that was made from it.`,
+          );
+        }
+        const data = await reporter.phase("Reading data", 1, () => prepareData(job));
+        const { budget } = costsOf({ ...job, models: [original, compressed] }, loadsOf(job, data));
+        for (const { downloadWeights } of [job.source, source]) await downloadWeights();
+        const measure = async (folders: Pick<WorkFolders, "scratch" | "state">, results?: string): Promise<Report> => {
+          const { report: evaluation, samples } = await withWorkspace(budget, folders, reporter, (workspace) =>
+            evaluate(data.suite, { models: [original, compressed], workspace }),
+          );
+          const report = await reportOf({
+            original,
+            compressed,
+            steps: [],
+            eval: evaluation,
+            settings: describeSettings(settings, ["eval", "seed"]),
+            reporter,
+            started,
+            device: job.engine.description,
+          });
+          if (results) await writeReport(results, report, samples);
+          return report;
+        };
+        if (destination) {
+          const key = stateKey(original.checkpoint.revision, compressed.checkpoint.revision, job.engine.device.kind);
+          return withOutputLock(destination.output, () =>
+            buildOutput({ destination, key, diskBytes: 0, reporter }, (folders) =>
+              measure(folders, join(folders.output, RESULTS_FOLDER)),
+            ),
+          );
+        }
+        const scratch = await mkdtemp(join(tmpdir(), "moe-compress-"));
+        return measure({ scratch, state: scratch }).finally(() => rm(scratch, { recursive: true, force: true }));
+      },
+      { reporter },
+    );
   });
 }

@@ -3,6 +3,7 @@ import { type Listeners, Reporter } from "../common/progress.js";
 import { type DeviceChoice, Engine } from "../compute/index.js";
 import { encodePrompt, type PromptStyle, renderPrompt } from "../eval/generation/prompts.js";
 import { cutAtStop, loadVoice, requestFor, type WritingSettings, type Written } from "../eval/generation/writer.js";
+import { locateModel } from "../hub/repo.js";
 import { generate, type Offloading, withDecoder } from "../model/generation/generate.js";
 import { readPredictor } from "../model/generation/prefetch.js";
 import { withModel } from "../model/open.js";
@@ -36,44 +37,53 @@ export function generateText(
 ): Promise<Written & Record<"seconds" | "misses" | "bytesRead" | "capacity", number>> {
   const { settings, offloading, onText } = options;
   const reporter = new Reporter(options);
-  return withModel(folder, async (model) => {
-    const voice = await loadVoice(model);
-    const { tokenizer, endTokens } = voice;
-    const plain = requestFor(
-      encodePrompt(tokenizer, options, renderPrompt(tokenizer, options, prompt), model.vocabulary),
-      0,
-      voice,
-      settings,
-    );
-    let shown = 0;
-    const show = (text: string): void => {
-      if (text.length > shown) onText(text.slice(shown));
-      shown = Math.max(shown, text.length);
-    };
-    const stops = (tokens: readonly number[]): boolean => {
-      show(settledPart(tokenizer.decode(tokens), settings.stop));
-      return plain.stops?.(tokens) ?? false;
-    };
-    const requests = [{ ...plain, stops }];
-    const engine = new Engine({ device: options.device, warn: (message) => reporter.warn(message) });
-    const budget = { engine, memoryBytes: memoryBudget(options.memory, reporter), heldBytes: workerBytes(folder) };
-    return withDecoder(model, budget, requests, offloading, async (decoder) => {
-      const started = performance.now();
-      // With room for every expert, a prefetch would only read some that are never used.
-      const predictor =
-        options.prefetch && decoder.plan.capacity < model.experts && (await readPredictor(model, reporter));
-      if (predictor) await decoder.prefetch(predictor, plain.prompt);
-      const [completion] = await generate(decoder, requests, endTokens, () => reporter.throwIfCancelled());
-      const text = cutAtStop(tokenizer.decode(completion.tokens), settings.stop);
-      show(text);
-      return {
-        ...completion,
-        text,
-        seconds: (performance.now() - started) / 1000,
-        misses: decoder.misses,
-        bytesRead: decoder.bytesRead,
-        capacity: decoder.plan.capacity,
+  return withModel(
+    locateModel(folder),
+    async (model, source) => {
+      const voice = await loadVoice(model);
+      const { tokenizer, endTokens } = voice;
+      const plain = requestFor(
+        encodePrompt(tokenizer, options, renderPrompt(tokenizer, options, prompt), model.vocabulary),
+        0,
+        voice,
+        settings,
+      );
+      let shown = 0;
+      const show = (text: string): void => {
+        if (text.length > shown) onText(text.slice(shown));
+        shown = Math.max(shown, text.length);
       };
-    }).finally(() => engine.close());
-  });
+      const stops = (tokens: readonly number[]): boolean => {
+        show(settledPart(tokenizer.decode(tokens), settings.stop));
+        return plain.stops?.(tokens) ?? false;
+      };
+      const requests = [{ ...plain, stops }];
+      await source.downloadWeights();
+      const engine = new Engine({ device: options.device, warn: (message) => reporter.warn(message) });
+      const budget = {
+        engine,
+        memoryBytes: memoryBudget(options.memory, reporter),
+        heldBytes: workerBytes(source.folder),
+      };
+      return withDecoder(model, budget, requests, offloading, async (decoder) => {
+        const started = performance.now();
+        // With room for every expert, a prefetch would only read some that are never used.
+        const predictor =
+          options.prefetch && decoder.plan.capacity < model.experts && (await readPredictor(model, reporter));
+        if (predictor) await decoder.prefetch(predictor, plain.prompt);
+        const [completion] = await generate(decoder, requests, endTokens, () => reporter.throwIfCancelled());
+        const text = cutAtStop(tokenizer.decode(completion.tokens), settings.stop);
+        show(text);
+        return {
+          ...completion,
+          text,
+          seconds: (performance.now() - started) / 1000,
+          misses: decoder.misses,
+          bytesRead: decoder.bytesRead,
+          capacity: decoder.plan.capacity,
+        };
+      }).finally(() => engine.close());
+    },
+    { reporter },
+  );
 }

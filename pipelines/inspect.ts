@@ -1,3 +1,4 @@
+import { locateModel } from "../hub/repo.js";
 import { expertLayers, type Model } from "../model/model.js";
 import { validCounts } from "../model/moe/counts.js";
 import { withModel } from "../model/open.js";
@@ -47,7 +48,7 @@ function summarize(model: Model): ModelSummary {
   };
 }
 
-/** Checks a model's folder and describes it. Reads no weights. */
-export function inspectModel(folder: string): Promise<ModelSummary> {
-  return withModel(folder, async (model) => summarize(model));
+/** Checks a model, in a folder or on the Hub, and describes it. Reads no weights. */
+export async function inspectModel(folder: string): Promise<ModelSummary> {
+  return withModel(locateModel(folder), async (model) => summarize(model), { detail: "headers" });
 }

@@ -1,18 +1,24 @@
-import { existsSync } from "node:fs";
+import { basename, dirname, resolve } from "node:path";
+import type { DataFiles } from "../calibration/data/files.js";
+import { findDataFiles } from "../calibration/data/files.js";
 import type { DomainSource, SampleSettings } from "../calibration/data/sample.js";
-import { type OpenCheckpoint, openCheckpoint } from "../checkpoint/checkpoint.js";
-import { listSideFiles } from "../checkpoint/side-files.js";
-import { InputError } from "../common/errors.js";
+import type { OpenCheckpoint } from "../checkpoint/checkpoint.js";
+import { listSideFiles, RESULTS_FOLDER } from "../checkpoint/side-files.js";
 import { type Listeners, Reporter } from "../common/progress.js";
 import { formatCount } from "../common/units.js";
 import { Engine } from "../compute/index.js";
+import { isOnHub, repoOfFolder } from "../hub/repo.js";
+import { permitUpload } from "../hub/upload.js";
 import { dropMtp } from "../model/edits/drop-mtp.js";
 import { buildModel, type Model } from "../model/model.js";
+import type { Detail, ModelSource } from "../model/open.js";
+import { openSource } from "../model/open.js";
 import type { KeyPath } from "./file/document.js";
 import { loadPipeline, type Pipeline } from "./file/load.js";
 import { checkDestination, type Destination } from "./output-folder.js";
 import { checkOrder } from "./steps/order.js";
 import type { Step } from "./steps/step.js";
+import { refuseSourceRepo } from "./upload/upload.js";
 import { memoryBudget } from "./workspace.js";
 
 const DEFAULT_SEQ_LEN = 2048;
@@ -36,7 +42,10 @@ export interface Job {
   allowCode: boolean;
   /** The steps to run: none when a checkpoint is only evaluated. */
   steps: readonly Step[];
+  source: ModelSource;
   original: Model;
+  /** The size of each data source, by its path. */
+  dataBytes: Map<string, number>;
   /** The input of the first step, then the shape of the model after each step. */
   models: Model[];
   calibration: SampleSettings & { pack: boolean };
@@ -66,8 +75,8 @@ function dataSettings(
   return { calibration: { data, samples, pack, seqLen }, evaluation };
 }
 
-/** The data files, which must all exist. */
-function dataPaths({ settings, at }: Pipeline): string[] {
+/** The files of each data source, which must all exist. Those on the Hub are only listed. */
+async function findData({ settings, at }: Pipeline, reporter: Reporter): Promise<Map<string, DataFiles>> {
   const sections: [KeyPath, DomainSource[] | undefined][] = [
     [["calibration"], settings.calibration.data],
     [["eval"], settings.eval ? settings.eval.data : undefined],
@@ -76,20 +85,24 @@ function dataPaths({ settings, at }: Pipeline): string[] {
       training?.data,
     ]),
   ];
-  return sections.flatMap(([section, sources = []]) =>
-    sources.map(({ name, path }) =>
-      at([...section, "data", ...(sources.length > 1 ? [name] : [])], () => {
-        if (existsSync(path)) return path;
-        throw new InputError(`there is no file ${path}. Paths are relative to the pipeline's own folder.`);
-      }),
-    ),
-  );
+  const found = new Map<string, DataFiles>();
+  for (const [section, sources = []] of sections) {
+    for (const { name, path } of sources) {
+      const files = await findDataFiles(path, reporter, section[0] === "eval" ? "test" : "train").catch((error) =>
+        at([...section, "data", ...(sources.length > 1 ? [name] : [])], () => {
+          throw error;
+        }),
+      );
+      found.set(path, files);
+    }
+  }
+  return found;
 }
 
 function taskPaths({ settings: { eval: evaluation } }: Pipeline): string[] {
   if (!evaluation) return [];
   const ofTasks = Object.values(evaluation.tasks ?? {}).flatMap((task) => [task.data, task.shot_data]);
-  return [...ofTasks, evaluation.health?.data].filter((path) => path !== undefined);
+  return [...ofTasks, evaluation.health?.data].filter((path): path is string => path !== undefined && !isOnHub(path));
 }
 
 function listed(names: readonly string[]): string {
@@ -104,17 +117,17 @@ function warnAboutStaleWeights({ folder, shards }: OpenCheckpoint, reporter: Rep
 
 /** Holds the source and the device open during `work`. */
 export async function withJob<T>(
-  source: string | object,
-  options: RunOptions & { evaluatesOnly?: boolean },
+  written: string | object,
+  options: RunOptions & { evaluatesOnly?: boolean; detail?: Detail },
   work: (job: Job) => Promise<T>,
 ): Promise<T> {
-  const pipeline = await loadPipeline(source, options.set);
+  const pipeline = await loadPipeline(written, options.set);
   const { settings, at } = pipeline;
   const reporter = new Reporter(options);
-  const checkpoint = await openCheckpoint(settings.model);
+  const source = await openSource(settings.model, reporter, options.detail);
   let engine: Engine | undefined;
   try {
-    const original = buildModel(checkpoint);
+    const original = buildModel(source);
     const dropsMtp = [settings, ...settings.steps.map(({ options }) => options)].some(({ mtp }) => mtp === "drop");
     const models = [dropsMtp ? dropMtp(original) : original];
     if (original.unknownTensors.length) {
@@ -122,18 +135,28 @@ export async function withJob<T>(
         `These tensors take no part in calibration, and are copied as they are: ${listed(original.unknownTensors)}.`,
       );
     }
-    const inputs = [settings.model, ...dataPaths(pipeline), ...taskPaths(pipeline)];
+    const data = await findData(pipeline, reporter);
+    const inputs = [source.folder, ...[...data.values()].flatMap(({ paths }) => paths), ...taskPaths(pipeline)];
+    if (typeof written === "string" && basename(dirname(resolve(written))) !== RESULTS_FOLDER)
+      inputs.push(resolve(written));
     const destination = { output: settings.output, inputs, overwrite: options.overwrite ?? false };
     const steps = options.evaluatesOnly ? [] : settings.steps;
     if (steps.length) {
       at(["output"], () => checkDestination(destination));
-      warnAboutStaleWeights(checkpoint, reporter);
+      warnAboutStaleWeights(source, reporter);
     }
     for (const [index, step] of steps.entries()) {
       at(["steps", index, step.name], () => {
         checkOrder(settings.steps.slice(0, index), step);
         models.push(step.preview(models[index], reporter));
       });
+    }
+    if (settings.upload && steps.length) {
+      const base = repoOfFolder(source.folder)?.name ?? settings.base_model;
+      refuseSourceRepo(settings.upload.repo, base);
+      await permitUpload(settings.upload, reporter);
+      if (!base)
+        reporter.warn('The model card will not name its source. Set "base_model" to the source\'s name on the Hub.');
     }
     engine = at(["device"], () => new Engine({ device: settings.device, warn: (message) => reporter.warn(message) }));
     const memoryBytes = memoryBudget(settings.memory, reporter);
@@ -143,7 +166,9 @@ export async function withJob<T>(
       engine,
       reporter,
       memoryBytes,
+      source,
       original,
+      dataBytes: new Map([...data].map(([path, { bytes }]) => [path, bytes])),
       models,
       steps,
       allowCode: options.allowCode ?? false,
@@ -151,6 +176,6 @@ export async function withJob<T>(
     });
   } finally {
     engine?.close();
-    await checkpoint.close();
+    await source.close();
   }
 }

@@ -1,15 +1,12 @@
-import { accessSync, constants, existsSync, readdirSync, realpathSync, statfsSync, statSync } from "node:fs";
+import { accessSync, constants, existsSync, readdirSync, realpathSync, statSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { type Checkpoint, weightBytes } from "../checkpoint/checkpoint.js";
 import { listSideFiles, RESULTS_FOLDER } from "../checkpoint/side-files.js";
 import { sum } from "../common/arrays.js";
+import { nearestExisting } from "../common/disk.js";
 import { InputError } from "../common/errors.js";
 import { isWithin } from "../common/paths.js";
-import { formatBytes } from "../common/units.js";
-
-function nearestExisting(path: string): string {
-  return existsSync(path) ? path : nearestExisting(dirname(path));
-}
+import { repoOfFolder } from "../hub/repo.js";
 
 /** Follows links, in a path whose end may not exist yet. */
 export function realLocation(path: string): string {
@@ -17,20 +14,8 @@ export function realLocation(path: string): string {
   return join(realpathSync(existing), path.slice(existing.length));
 }
 
-export function freeDiskBytes(path: string): number {
-  const { bavail, bsize } = statfsSync(nearestExisting(path));
-  return bavail * bsize;
-}
-
 export function outputBytesOf(checkpoint: Checkpoint): number {
   return weightBytes(checkpoint) + sum(listSideFiles(checkpoint.folder).kept.map(({ bytes }) => bytes));
-}
-
-/** A message, if the output's disk cannot hold this much. */
-export function diskShortage(output: string, bytes: number): string | undefined {
-  const free = freeDiskBytes(output);
-  if (bytes <= free) return undefined;
-  return `${output} needs ${formatBytes(bytes)} of disk, but ${formatBytes(free)} is free. Make room, or choose another disk.`;
 }
 
 export interface Destination {
@@ -38,6 +23,12 @@ export interface Destination {
   /** The model's folder, then every other file that the run reads. */
   inputs: readonly string[];
   overwrite: boolean;
+}
+
+/** A folder that holds a clone's or a download's own files is the user's, even if we once wrote its model. */
+function isOurs(folder: string): boolean {
+  const has = (...parts: string[]): boolean => existsSync(join(folder, ...parts));
+  return has(RESULTS_FOLDER, "report.json") && !has(".git") && !repoOfFolder(folder);
 }
 
 export function checkDestination({ output, inputs, overwrite }: Destination): void {
@@ -57,7 +48,7 @@ export function checkDestination({ output, inputs, overwrite }: Destination): vo
     throw new InputError(`${parent} cannot be written to. Choose another folder.`);
   }
   if (!existsSync(target) || readdirSync(target).length === 0) return;
-  if (!existsSync(join(target, RESULTS_FOLDER, "report.json"))) {
+  if (!isOurs(target)) {
     throw new InputError(
       `${output} is not empty, and moe-compress did not write it. Choose another folder, or empty it.`,
     );

@@ -12,6 +12,7 @@ import { renderHtml } from "../eval/report/html.js";
 import { renderModelCard } from "../eval/report/model-card.js";
 import { REPORT_VERSION, type Report } from "../eval/report/report.js";
 import type { Sample } from "../eval/tasks/run.js";
+import { repoOfFolder } from "../hub/repo.js";
 import { fingerprint } from "../model/fingerprint.js";
 import type { Model } from "../model/model.js";
 import { isMtpName } from "../model/mtp.js";
@@ -25,11 +26,19 @@ export interface RunResult {
   /** The absolute path of the output folder. */
   output: string;
   report: Report;
+  /** The page on the Hub, if the pipeline uploads. */
+  url?: string;
 }
 
-export async function writeModel(model: Model, folder: string, shardBytes: number, reporter: Reporter): Promise<void> {
+export async function writeModel(
+  model: Model,
+  folder: string,
+  shardBytes: number,
+  reporter: Reporter,
+  lanes = 1,
+): Promise<void> {
   await reporter.phase("Writing", weightBytes(model.checkpoint), (advance) =>
-    writeCheckpoint(model.checkpoint, folder, { shardBytes, advance }),
+    writeCheckpoint(model.checkpoint, folder, { shardBytes, advance, lanes }),
   );
   await shipRaggedLoader(model, folder);
   forgetResults();
@@ -49,6 +58,8 @@ interface Outcome extends Pick<Report, "calibration" | "steps" | "settings">, Pa
   reporter: Reporter;
   device: string;
   started: number;
+  /** The name on the Hub of a source that is a folder. */
+  baseModel?: string;
 }
 
 export async function reportOf({
@@ -61,12 +72,16 @@ export async function reportOf({
   reporter,
   device,
   started,
+  baseModel,
 }: Outcome): Promise<Report> {
+  const repo = repoOfFolder(original.checkpoint.folder);
   return {
     version: REPORT_VERSION,
     tool_version: packageVersion(),
     model: {
-      name: basename(original.checkpoint.folder),
+      name: basename(repo?.name ?? original.checkpoint.folder),
+      repo: repo?.name ?? baseModel,
+      commit: repo?.revision,
       family: original.type,
       fingerprint: await fingerprint(original),
     },

@@ -1,4 +1,5 @@
 import { type Domain, sequencesOf, tokenCount } from "../calibration/data/domain.js";
+import { messageOf, RunError } from "../common/errors.js";
 import { measureDiscrepancy } from "../eval/discrepancy.js";
 import { evaluate, fingerprintOf } from "../eval/evaluate.js";
 import type { DomainReport, MixingRound, Report, StepReport } from "../eval/report/report.js";
@@ -8,13 +9,14 @@ import type { Model } from "../model/model.js";
 import { withModel } from "../model/open.js";
 import { sizeOf } from "../model/size.js";
 import type { Workspace } from "../model/stream/workspace.js";
-import { costsOf, loadsOf } from "./costs.js";
+import { costsOf, downloadBeside, loadsOf } from "./costs.js";
 import { type Data, prepareData } from "./data.js";
 import { describeSettings, renderResolved } from "./file/resolved.js";
 import { type Job, type RunOptions, withJob } from "./job.js";
 import { mixDynamically } from "./mixing.js";
 import type { Decision } from "./plan/plan-file.js";
 import { type RunResult, reportOf, writeModel, writeResults } from "./results.js";
+import { sendFolder } from "./upload/upload.js";
 import { buildOutput, stateKey, withOutputLock } from "./work-folder.js";
 import { withWorkspace } from "./workspace.js";
 
@@ -131,7 +133,13 @@ async function produce(job: Job, data: Data, folder: string, workspace: Workspac
       eval: evaluation,
       settings: describeSettings(resolved),
     };
-    const report = await reportOf({ ...outcome, reporter, started, device: job.engine.description });
+    const report = await reportOf({
+      ...outcome,
+      reporter,
+      started,
+      device: job.engine.description,
+      baseModel: settings.base_model,
+    });
     await writeResults(folder, { original, report, samples, decisions, resolvedPipeline: renderResolved(resolved) });
     if (predictor) await writePredictor(folder, compressed, predictor);
     return report;
@@ -150,6 +158,18 @@ function keyOf({ pipeline: { settings }, original, engine, memoryBytes }: Job, d
   return stateKey(original.checkpoint.revision, rows, keys, memoryBytes, engine.device.kind, engine.kernel?.isa);
 }
 
+async function uploadOutput({ pipeline: { settings }, reporter }: Job): Promise<string | undefined> {
+  const { upload, output } = settings;
+  try {
+    return upload && (await sendFolder(output, upload, reporter));
+  } catch (error) {
+    const cause = reporter.signal?.aborted
+      ? "The upload was stopped."
+      : messageOf(error).replace(/ Run the same.*/, "");
+    throw new RunError(`${cause} The checkpoint is whole in ${output}. Send it with "moe-compress upload".`);
+  }
+}
+
 /** Runs a pipeline: a YAML file, or the same keys as an object whose paths are relative to the working folder. */
 export function runPipeline(pipeline: string | object, options: RunOptions = {}): Promise<RunResult> {
   const started = performance.now();
@@ -158,10 +178,14 @@ export function runPipeline(pipeline: string | object, options: RunOptions = {})
       const { reporter, destination } = job;
       const data = await reporter.phase("Reading data", 1, () => prepareData(job));
       const { budget, diskBytes } = costsOf(job, loadsOf(job, data));
-      const report = await buildOutput({ destination, key: keyOf(job, data), diskBytes, reporter }, (folders) =>
-        withWorkspace(budget, folders, reporter, (workspace) => produce(job, data, folders.output, workspace, started)),
-      );
-      return { output: destination.output, report };
+      const build = { destination, key: keyOf(job, data), diskBytes: diskBytes + downloadBeside(job), reporter };
+      const report = await buildOutput(build, async (folders) => {
+        await job.source.downloadWeights();
+        return withWorkspace(budget, folders, reporter, (workspace) =>
+          produce(job, data, folders.output, workspace, started),
+        );
+      });
+      return { output: destination.output, report, url: await uploadOutput(job) };
     }),
   );
 }

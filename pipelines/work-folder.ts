@@ -4,12 +4,13 @@ import { mkdir, rename, rm, rmdir } from "node:fs/promises";
 import { basename, dirname, join } from "node:path";
 import { RESULTS_FOLDER } from "../checkpoint/side-files.js";
 import { sum } from "../common/arrays.js";
+import { diskShortage } from "../common/disk.js";
 import { InputError, messageOf, RunError } from "../common/errors.js";
 import { tryLock } from "../common/lock.js";
 import type { Reporter } from "../common/progress.js";
 import { NonFiniteError } from "../model/stream/finite.js";
 import type { Destination } from "./output-folder.js";
-import { checkDestination, diskShortage, realLocation } from "./output-folder.js";
+import { checkDestination, realLocation } from "./output-folder.js";
 
 /** Part of every key. Raise it only together with a migration of the saved state. */
 const STATE_VERSION = 1;

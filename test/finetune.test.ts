@@ -27,10 +27,10 @@ describe("the losses and every gradient equal autograd's", () => {
     ["gpt_oss", { distill: true }],
     ["qwen2_moe", { gate: "full" }],
     ["llama4-text", {}],
-    ["olmoe-f32", {}],
+    ["olmoe-f32", { anchor: 0.5 }],
     ["phimoe", {}],
     ["minimax_m2", {}],
-    ["mixtral", { distill: true }],
+    ["mixtral", { distill: true, anchor: 0.5 }],
     ["ernie4_5_moe", {}],
   ])("%s", async (name, options) => expectAutograd(name, await goldenStep(workspace, name, options), 2e-4));
 

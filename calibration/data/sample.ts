@@ -4,9 +4,9 @@ import type { Reporter } from "../../common/progress.js";
 import { formatBytes, formatCount, MiB } from "../../common/units.js";
 import type { TokenizerPool, TokenRow } from "../tokenizer/pool.js";
 import type { Domain } from "./domain.js";
-import type { Source } from "./jsonl.js";
 import { cutRows, packRows, type TokenRows } from "./sequences.js";
 import { shuffleRows } from "./shuffle.js";
+import type { Source } from "./source.js";
 
 /** Without evaluation data, each domain gives up this share of its rows, until there are this many tokens. */
 const HELD_OUT_SHARE = 0.1;
@@ -64,16 +64,21 @@ interface OpenRows {
   rows: TokenRows;
   /** The tokens of the whole source, judged by the rows drawn so far. */
   size(): number;
+  /** The digests of the rows drawn since the last call. */
+  takeDigests(): string[];
 }
 
-async function openRows(source: DomainSource, sampler: Sampler, maxTokens: number): Promise<OpenRows> {
+async function openRows(source: DomainSource, sampler: Sampler, maxTokens: number, part?: "test"): Promise<OpenRows> {
   const { pool, seed, memoryBytes, reporter } = sampler;
   const batchBytes = Math.max(8 * MiB, Math.min(memoryBytes / 8, 1024 * MiB));
-  const shuffle = await shuffleRows(source, { seed, domain: source.name, batchBytes, reporter });
+  const firstBytes = 32 * MiB + 16 * maxTokens;
+  const shuffle = await shuffleRows(source, { seed, domain: source.name, firstBytes, batchBytes, reporter, part });
+  const digests: string[] = [];
   let [drawn, tokens] = [0, 0];
   async function* rows(): AsyncGenerator<TokenRow> {
     for await (const row of pool.encode(shuffle.rows, maxTokens, sampler.marking)) {
       drawn++;
+      digests.push(row.digest);
       tokens += row.ids.length;
       if (4 * tokens > memoryBytes) {
         throw new InputError(
@@ -83,7 +88,12 @@ async function openRows(source: DomainSource, sampler: Sampler, maxTokens: numbe
       yield row;
     }
   }
-  return { count: shuffle.count, rows: rows(), size: () => (shuffle.count * tokens) / drawn };
+  return {
+    count: shuffle.count,
+    rows: rows(),
+    size: () => (shuffle.count * tokens) / drawn,
+    takeDigests: () => digests.splice(0),
+  };
 }
 
 function predictable(sequences: Int32Array[]): Int32Array[] {
@@ -107,6 +117,9 @@ export interface Sample {
   validation: Domain[];
   /** About how many tokens each source holds. */
   sizes: number[];
+  /** The digests of the rows that steps see, and of those that each held-out domain holds. */
+  seen: Set<string>;
+  heldOutRows: string[][];
 }
 
 /** The first rows of each shuffled domain go to the reserves, and never to calibration. */
@@ -119,11 +132,11 @@ export async function sampleCalibration(
   const { data, samples, seqLen, pack, rowLength = seqLen } = settings;
   const { heldOut, validation, everyShare } = reserves;
   const counts = sampleCounts(settings);
-  const sample: Sample = { calibration: [], heldOut: [], validation: [], sizes: [] };
+  const sample: Sample = { calibration: [], heldOut: [], validation: [], sizes: [], seen: new Set(), heldOutRows: [] };
   for (const [index, source] of data.entries()) {
     const { name, path } = source;
     const wanted = everyShare ? sum(counts) : counts[index];
-    const { count, rows, size } = await openRows(
+    const { count, rows, size, takeDigests } = await openRows(
       source,
       sampler,
       Math.max(pack ? wanted * rowLength : rowLength, seqLen, heldOut?.seqLen ?? 0),
@@ -141,8 +154,10 @@ export async function sampleCalibration(
     if (heldOut) {
       const asked = heldOut.samples === "all" ? undefined : Math.ceil(heldOut.samples / data.length);
       const sequences = await reserve(heldOut.seqLen, asked ? undefined : HELD_OUT_TOKENS, asked);
-      if (sequences.length) sample.heldOut.push({ name, sequences, weight: 1 });
-      else sampler.reporter.warn(`${path} has no row to spare, so "${name}" is not evaluated. Set "eval.data".`);
+      if (sequences.length) {
+        sample.heldOut.push({ name, sequences, weight: 1 });
+        sample.heldOutRows.push(takeDigests());
+      } else sampler.reporter.warn(`${path} has no row to spare, so "${name}" is not evaluated. Set "eval.data".`);
     }
     if (validation) {
       const sequences = await reserve(seqLen, validationTokens(data.length));
@@ -160,20 +175,25 @@ export async function sampleCalibration(
     }
     sample.calibration.push({ name, sequences, weight: samples === "all" ? source.weight : 1 });
     sample.sizes.push(size());
+    for (const digest of takeDigests()) sample.seen.add(digest);
   }
   return sample;
 }
 
-export async function sampleEvaluation(settings: SampleSettings, sampler: Sampler): Promise<Domain[]> {
+export async function sampleEvaluation(
+  settings: SampleSettings,
+  sampler: Sampler,
+): Promise<Pick<Sample, "heldOut" | "heldOutRows">> {
   const counts = sampleCounts(settings);
-  const domains: Domain[] = [];
+  const [heldOut, heldOutRows]: [Domain[], string[][]] = [[], []];
   for (const [index, source] of settings.data.entries()) {
-    const { rows } = await openRows(source, sampler, settings.seqLen);
+    const { rows, takeDigests } = await openRows(source, sampler, settings.seqLen, "test");
     const sequences = predictable(await cutRows(rows, counts[index], settings.seqLen));
     if (sequences.length === 0) {
       throw new InputError(`${source.path}: no row has two tokens, so there is nothing to predict. Add longer rows.`);
     }
-    domains.push({ name: source.name, sequences, weight: 1 });
+    heldOut.push({ name: source.name, sequences, weight: 1 });
+    heldOutRows.push(takeDigests());
   }
-  return domains;
+  return { heldOut, heldOutRows };
 }

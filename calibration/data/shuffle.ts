@@ -1,14 +1,19 @@
 import { InputError } from "../../common/errors.js";
 import type { Reporter } from "../../common/progress.js";
 import { seededRandom } from "../../common/random.js";
-import { readRows, type Source } from "./jsonl.js";
+import { findDataFiles } from "./files.js";
 import type { Row } from "./row.js";
+import type { Source } from "./source.js";
+import { readRows } from "./source.js";
 
 interface Shuffle {
   seed: number;
   domain: string;
-  /** About how many bytes of rows to hold. It does not affect the order. */
+  /** About how many bytes of rows to hold: at first, and at most. They do not affect the order. */
+  firstBytes?: number;
   batchBytes: number;
+  /** Which part of a whole dataset on the Hub to take. */
+  part?: "train" | "test";
   reporter: Reporter;
 }
 
@@ -20,16 +25,22 @@ interface Scan {
 }
 
 /** Gives every row a random key, and keeps those with the lowest keys above `floor`. */
-async function scan(source: Source, { seed, domain, batchBytes, reporter }: Shuffle, floor: number): Promise<Scan> {
+async function scan(
+  source: Source,
+  files: readonly string[],
+  { seed, domain, batchBytes, reporter }: Shuffle,
+  floor: number,
+): Promise<Scan> {
   const random = seededRandom(seed, `rows of ${domain}`);
   const rows: Scan["rows"] = [];
   let [count, held, ceiling] = [0, 0, 1];
-  await readRows(source, (row) => {
+  await readRows(source, files, (row) => {
     reporter.throwIfCancelled();
     count++;
     const key = random();
     if (key <= floor || key >= ceiling) return;
-    rows.push({ key, row });
+    // A copy, since a string that was cut from a chunk of the file would keep all of that chunk in memory.
+    rows.push({ key, row: structuredClone(row) });
     held += row.bytes;
     if (held <= batchBytes) return;
     rows.sort((a, b) => a.key - b.key);
@@ -47,7 +58,10 @@ export async function shuffleRows(
   source: Source,
   options: Shuffle,
 ): Promise<{ count: number; rows: AsyncGenerator<Row> }> {
-  let batch = await scan(source, options, -1);
+  const { paths, download } = await findDataFiles(source.path, options.reporter, options.part);
+  await download();
+  let batchBytes = Math.min(options.firstBytes ?? options.batchBytes, options.batchBytes);
+  let batch = await scan(source, paths, { ...options, batchBytes }, -1);
   if (batch.count === 0) {
     throw new InputError(`${source.path}: the file holds no data. Add rows with "text", "messages" or "input_ids".`);
   }
@@ -56,7 +70,8 @@ export async function shuffleRows(
       const last = batch.rows.at(-1)?.key ?? 1;
       for (const { row } of batch.rows.splice(0)) yield row;
       if (!batch.partial) return;
-      batch = await scan(source, options, last);
+      batchBytes = Math.min(8 * batchBytes, options.batchBytes);
+      batch = await scan(source, paths, { ...options, batchBytes }, last);
     }
   }
   return { count: batch.count, rows: rows() };

@@ -4,7 +4,7 @@ import type { Template } from "@huggingface/jinja";
 import { InputError, messageOf } from "../../common/errors.js";
 import { isObject, type JsonObject, readJsonObject, readText } from "../../common/text.js";
 import { MiB } from "../../common/units.js";
-import type { Conversation } from "../data/row.js";
+import type { Conversation } from "../data/conversation.js";
 import { compileTemplate } from "./jinja.js";
 
 const MAX_TEMPLATE_BYTES = MiB;

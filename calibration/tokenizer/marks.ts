@@ -1,5 +1,5 @@
 import type { JsonObject } from "../../common/text.js";
-import type { Conversation } from "../data/row.js";
+import type { Conversation } from "../data/conversation.js";
 
 // In training data, a token that the model is not taught to write is held as ~id, which is negative.
 

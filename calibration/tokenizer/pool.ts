@@ -1,7 +1,9 @@
+import { createHash } from "node:crypto";
 import { statSync } from "node:fs";
 import { join } from "node:path";
 import { pathToFileURL } from "node:url";
 import type { Piscina } from "piscina";
+import { bytesOf } from "../../common/arrays.js";
 import { inBackground } from "../../common/async.js";
 import { InputError } from "../../common/errors.js";
 import { packagePath } from "../../common/paths.js";
@@ -14,6 +16,8 @@ export interface TokenRow {
   ids: Int32Array;
   /** The token to put after this row when packing, for rows that do not mark their own end. */
   separator?: number;
+  /** The same for rows of the same content. */
+  digest: string;
 }
 
 const BATCH_BYTES = MiB / 8;
@@ -50,10 +54,16 @@ export class TokenizerPool {
     ]);
   }
 
-  private checked({ place }: Row, encoded: Encoded): TokenRow {
+  private checked({ place, content }: Row, encoded: Encoded): TokenRow {
     if ("fault" in encoded) throw new InputError(`${place}: ${encoded.fault}`);
     const outside = plainIds(encoded.ids).find((id) => id >= this.vocabulary);
-    if (outside === undefined) return encoded;
+    const written =
+      "ids" in content
+        ? bytesOf(content.ids)
+        : "text" in content
+          ? content.text.trim()
+          : JSON.stringify(content.messages);
+    if (outside === undefined) return { ...encoded, digest: createHash("sha1").update(written).digest("base64") };
     const size = formatCount(this.vocabulary);
     throw new InputError(
       `${place}: token ${outside} is outside the model's ${size} tokens. Use the model's own tokenizer.`,

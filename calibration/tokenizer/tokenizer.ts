@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { Tokenizer } from "@huggingface/tokenizers";
 import { InputError, messageOf } from "../../common/errors.js";
 import { isObject, type JsonObject, readJsonObject } from "../../common/text.js";
-import type { Conversation } from "../data/row.js";
+import type { Conversation } from "../data/conversation.js";
 import { loadChatTemplate } from "./chat-template.js";
 import { markAllButAssistant } from "./marks.js";
 import { convertTiktoken } from "./tiktoken.js";
@@ -80,6 +80,7 @@ export async function loadTokenizer(folder: string): Promise<ModelTokenizer> {
     encode(content, maxTokens, marking) {
       const cut = (text: string): string => text.slice(0, maxTokens * MAX_TOKEN_CHARACTERS);
       if ("text" in content) return encodeText(cut(content.text), true).slice(0, maxTokens);
+      if (!template && content.plain) return encodeText(cut(content.plain), true).slice(0, maxTokens);
       if (!template)
         throw new InputError(
           `${folder} has no chat template for "messages". Add a chat_template.jinja, or use "text" rows.`,

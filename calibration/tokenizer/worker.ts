@@ -1,5 +1,5 @@
 import { InputError, messageOf } from "../../common/errors.js";
-import type { Conversation } from "../data/row.js";
+import type { Conversation } from "../data/conversation.js";
 import { loadTokenizer, type ModelTokenizer } from "./tokenizer.js";
 
 export interface Task {

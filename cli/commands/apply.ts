@@ -8,7 +8,7 @@ export function addApply(program: Command): void {
     .command("apply")
     .description("repeat a pruning from its plan, with no data and no forward pass")
     .argument("<plan>", "the plan.json of an earlier output")
-    .requiredOption("--model <folder>", "the model that the plan was made for")
+    .requiredOption("--model <model>", "the model that the plan was made for")
     .requiredOption("--output <folder>", "where to write")
     .option("--overwrite", "replace an earlier output of moe-compress")
     .action(async (plan: string, flags: ApplyOptions) => {

@@ -1,8 +1,10 @@
 import { mkdir, writeFile } from "node:fs/promises";
 import { dirname, isAbsolute, relative, resolve } from "node:path";
+import { pathToFileURL } from "node:url";
 import type { Command } from "commander";
 import { codeOf, InputError, messageOf } from "../../common/errors.js";
 import { packagePath } from "../../common/paths.js";
+import { isOnHub, locateModel } from "../../hub/repo.js";
 import { print } from "../print.js";
 
 interface Flags {
@@ -11,14 +13,15 @@ interface Flags {
 }
 
 function starter(model: string, data: string): string {
-  return `# Paths are relative to this file. "moe-compress run FILE --dry-run" shows what a run takes.
+  return `# yaml-language-server: $schema=${pathToFileURL(packagePath("pipeline.schema.json"))}
+# Paths are relative to this file. "moe-compress run FILE --dry-run" shows what a run takes.
 version: 1
 model: ${JSON.stringify(model)}
 output: out/compressed
 # memory: 8GiB          # for the whole process; half of the machine's by default
 
 calibration:
-  # JSON Lines with "text", "messages" or "input_ids", like the text that the model will serve.
+  # Files, folders or hf://datasets/org/name, with text like that which the model will serve.
   # Add a line for each domain. A domain that is left out may be lost.
   data:
     main: ${JSON.stringify(data)}
@@ -38,7 +41,7 @@ export function addInit(program: Command): void {
     .command("init")
     .description("write a pipeline file to start from")
     .argument("[file]", "where to write it", "pipeline.yaml")
-    .option("--model <folder>", "the model to compress (default: the demo's)")
+    .option("--model <model>", "the folder, or the name on the Hub, of the model to compress (default: the demo's)")
     .option("--data <file>", "the calibration data (default: the demo's)")
     .action(async (file: string, flags: Flags) => {
       const {
@@ -46,10 +49,12 @@ export function addInit(program: Command): void {
         data = packagePath("examples", "data", "prose.jsonl"),
       } = flags;
       const fromFile = (path: string): string =>
-        isAbsolute(path) ? path : relative(dirname(resolve(file)), resolve(path)) || ".";
+        isAbsolute(path) || isOnHub(path) ? path : relative(dirname(resolve(file)), resolve(path)) || ".";
       try {
         await mkdir(dirname(file), { recursive: true });
-        await writeFile(file, starter(fromFile(model), fromFile(data)), { flag: "wx" });
+        await writeFile(file, starter(isOnHub(locateModel(model)) ? model : fromFile(model), fromFile(data)), {
+          flag: "wx",
+        });
       } catch (error) {
         const cause =
           codeOf(error) === "EEXIST" ? "this file exists already" : `cannot be written (${messageOf(error)})`;

@@ -27,7 +27,7 @@ export function addInspect(program: Command): void {
   program
     .command("inspect")
     .description("check a model's files and describe it, from headers alone")
-    .argument("<model>", "a model's folder")
+    .argument("<model>", "a model's folder, or org/name on the Hub")
     .option("--json", "print JSON")
     .action(async (folder: string, { json }: { json?: boolean }) => {
       const summary = await inspectModel(folder);

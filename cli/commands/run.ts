@@ -15,6 +15,7 @@ function printEstimate(estimate: Estimate): void {
     "Output size": formatBytes(estimate.output_bytes),
     Memory: `up to ${formatBytes(estimate.peak_memory_bytes)}, of a budget of ${formatBytes(estimate.memory_budget_bytes)}`,
     Disk: `${formatBytes(estimate.disk_bytes)}, of ${formatBytes(estimate.free_disk_bytes)} free`,
+    Download: estimate.download_bytes ? formatBytes(estimate.download_bytes) : undefined,
     "Estimated time": `about ${formatDuration(estimate.seconds)}`,
   });
   print(terminalTable(sizeTable(estimate)), costs, "This was a dry run. Nothing was written.");

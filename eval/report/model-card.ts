@@ -13,12 +13,18 @@ const INHERITED_KEYS = ["license", "license_name", "license_link", "language", "
 /** `sourceMetadata` is undefined when the source has no card. */
 export function renderModelCard(report: Report, sourceMetadata: JsonObject | undefined): string {
   const inherited = Object.fromEntries(INHERITED_KEYS.map((key) => [key, sourceMetadata?.[key]]));
-  const metadata = { library_name: "transformers", ...inherited, tags: ["moe-compress", "mixture-of-experts"] };
+  const metadata = {
+    library_name: "transformers",
+    base_model: report.model.repo,
+    ...inherited,
+    tags: ["moe-compress", "mixture-of-experts"],
+  };
+  const { commit } = report.model;
   const [measured, calibration] = [evalTables(report), calibrationTable(report)];
   const sections = [
     `---\n${stringify(metadata)}---`,
     `# ${escapeMarkdown(report.model.name)}, compressed`,
-    `Made with moe-compress ${report.tool_version}. The full report is in \`${RESULTS_FOLDER}/report.html\`.` +
+    `Made with moe-compress ${report.tool_version}${commit ? `, from commit ${commit} of the source` : ""}. The full report is in \`${RESULTS_FOLDER}/report.html\`.` +
       (sourceMetadata ? ` The source's own card is [${SOURCE_CARD}](${SOURCE_CARD}).` : ""),
     markdownTable(sizeTable(report)),
     "## What was lost",

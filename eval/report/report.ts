@@ -106,7 +106,8 @@ export interface EvalReport {
 export interface Report {
   version: typeof REPORT_VERSION;
   tool_version: string;
-  model: { name: string; family: string; fingerprint: string };
+  /** `repo` and `commit` are there for a source on the Hub. */
+  model: { name: string; family: string; fingerprint: string; repo?: string; commit?: string };
   original: ModelSize;
   compressed: ModelSize;
   /** Absent when a plan was applied. */

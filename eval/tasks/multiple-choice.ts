@@ -1,4 +1,4 @@
-import { lookUp } from "../../calibration/data/row.js";
+import { lookUp } from "../../calibration/data/conversation.js";
 import { best, range } from "../../common/arrays.js";
 import { isObject } from "../../common/text.js";
 import type { Shot } from "../generation/prompts.js";

@@ -1,7 +1,9 @@
-import { readValues } from "../../calibration/data/jsonl.js";
-import { lookUp } from "../../calibration/data/row.js";
+import { lookUp } from "../../calibration/data/conversation.js";
+import { findDataFiles } from "../../calibration/data/files.js";
+import { readFileRows } from "../../calibration/data/formats/index.js";
 import { InputError } from "../../common/errors.js";
-import { isObject, type JsonObject, parseJson, readText, streamText } from "../../common/text.js";
+import { Reporter } from "../../common/progress.js";
+import { isObject, type JsonObject } from "../../common/text.js";
 import { formatBytes, MiB } from "../../common/units.js";
 
 /** The largest common task file, MMLU's test set, is 7 MiB. */
@@ -39,16 +41,14 @@ export class TaskRecord {
   }
 
   get prompt(): string {
-    return this.text("prompt", "question", "text");
+    return this.text(...PROMPT_KEYS);
   }
 }
 
-async function startsWithBracket(path: string): Promise<boolean> {
-  for await (const chunk of streamText(path)) if (chunk.trim()) return chunk.trimStart().startsWith("[");
-  return false;
-}
+/** What marks the header of a table of tasks. A row may need any other column too. */
+const PROMPT_KEYS = ["prompt", "question", "text"];
 
-/** JSON Lines or a JSON array, either of them gzipped or not. Keeps the first `limit` rows. */
+/** Takes every source that calibration does. Keeps the first `limit` rows. */
 export async function readRecords(path: string, limit = Number.POSITIVE_INFINITY): Promise<TaskRecord[]> {
   const records: TaskRecord[] = [];
   let size = 0;
@@ -61,14 +61,9 @@ export async function readRecords(path: string, limit = Number.POSITIVE_INFINITY
       throw new InputError(`${path}: more than the limit of ${formatBytes(MAX_TASK_BYTES)} of rows. Set "limit".`);
     records.push(new TaskRecord(place, value));
   };
-  if (await startsWithBracket(path)) {
-    const values = parseJson(
-      await readText(path, MAX_TASK_BYTES),
-      path,
-      "Write one array of rows, or one row on each line.",
-    );
-    for (const [index, value] of [values].flat().entries()) take(value, `${path} (row ${index + 1})`);
-  } else await readValues(path, take);
+  const { paths, download } = await findDataFiles(path, new Reporter(), "test");
+  await download();
+  for (const file of paths) await readFileRows(file, { columns: PROMPT_KEYS, everyColumn: true }, take);
   if (records.length === 0) throw new InputError(`${path}: the file holds no rows. Add some with "prompt".`);
   return records;
 }

@@ -1,40 +1,44 @@
 import { plainIds } from "../../calibration/tokenizer/marks.js";
-import { sum } from "../../common/arrays.js";
+import { bySequence, sum } from "../../common/arrays.js";
 import { withScope } from "../../compute/index.js";
 import type { Model } from "../../model/model.js";
 import type { PassPlan } from "../../model/stream/budget.js";
+import type { Block } from "../../model/stream/hidden-states.js";
 import type { Workspace } from "../../model/stream/workspace.js";
 import type { Adapters } from "./adapters.js";
 import { runBackward } from "./backward.js";
 import { type Trail, withForward } from "./forward.js";
 import type { Targets } from "./head.js";
-import { headBackward, likeliestTokens, nextTokens, scoreTargets } from "./head.js";
+import { headBackward, likeliestTokens, NO_TARGET, nextTokens, scoreTargets } from "./head.js";
 import type { Locality } from "./options.js";
 import { addRouterLosses } from "./router-losses.js";
 
 /** What training works with. */
 export interface Training {
   model: Model;
-  /** Absent without distillation. */
-  teacher?: { model: Model; topK: number };
+  /** The original, with distillation. */
+  teacher?: Model;
+  topK: number;
+  /** The weight of the KL that keeps predictions on untaught tokens near the teacher's, or the untrained model's. */
+  anchor: number;
   workspace: Workspace;
   plan: PassPlan;
 }
 
 /** What the untrained models say of some sequences. It is computed once, however often they are used. */
 export interface Reference {
-  teacher?: Targets;
+  likeliest?: Targets;
   /** For each MoE layer: [tokens, experts]. */
   baseLogits?: Float32Array[];
 }
 
 export async function teacherTargets(
-  { teacher, workspace, plan }: Training,
+  { teacher: model, topK, workspace, plan }: Training,
   sequences: readonly Int32Array[],
 ): Promise<Targets | undefined> {
-  if (!teacher) return undefined;
-  const { model, topK } = teacher;
-  return withForward(model, { workspace, plan, sequences }, (states) => likeliestTokens({ model, states }, topK));
+  return (
+    model && withForward(model, { workspace, plan, sequences }, (states) => likeliestTokens({ model, states }, topK))
+  );
 }
 
 export async function referenceFor(
@@ -42,16 +46,31 @@ export async function referenceFor(
   marked: readonly Int32Array[],
   withRouters: boolean,
 ): Promise<Reference> {
-  const [{ model, workspace, plan }, sequences] = [training, marked.map(plainIds)];
-  const teacher = await teacherTargets(training, sequences);
-  if (!withRouters) return { teacher };
+  const [{ model, workspace, plan, topK, anchor }, sequences] = [training, marked.map(plainIds)];
+  const ofTeacher = await teacherTargets(training, sequences);
+  if (!withRouters) return { likeliest: ofTeacher };
   const baseLogits: Float32Array[] = [];
-  await withForward(
+  const anchored = !ofTeacher && anchor > 0 && marked.some((ids) => ids.some((id) => id < 0));
+  const own = await withForward(
     model,
     { workspace, plan, sequences, onRouter: (_, logits) => baseLogits.push(logits) },
-    async () => {},
+    async (states) => (anchored ? likeliestTokens({ model, states }, topK) : undefined),
   );
-  return { teacher, baseLogits };
+  return { likeliest: ofTeacher ?? own, baseLogits };
+}
+
+/** Without a teacher, a taught position aims at the next token, and the others at what the model said before. */
+function targetsFor({ teacher }: Training, { likeliest }: Reference, block: Block, taught: Float32Array): Targets {
+  const next = nextTokens(block);
+  if (teacher || !likeliest) return likeliest ?? next;
+  const { k } = likeliest;
+  const [ids, probabilities] = [likeliest.ids.slice(), likeliest.probabilities.slice()];
+  taught.forEach((isTaught, token) => {
+    if (!isTaught) return;
+    ids.fill(NO_TARGET, token * k, (token + 1) * k)[token * k] = next.ids[token];
+    probabilities.fill(0, token * k, (token + 1) * k)[token * k] = 1;
+  });
+  return { k, ids, probabilities };
 }
 
 /** For each position, 1 if the token after it is taught. */
@@ -70,17 +89,25 @@ export type Losses = Record<"loss" | "cache" | "rank", number>;
 
 /** Runs sequences that fit one block forward and backward. Adds to the gradients, and gives its part of each loss. */
 export function learnFrom(
-  { model, workspace, plan }: Training,
+  training: Training,
   { adapters, trail, locality }: { adapters: Adapters; trail: Trail; locality?: Locality },
   { marked, reference, totals }: Batch,
 ): Promise<Losses> {
-  const lengths = marked.map(({ length }) => length);
-  const weights = taughtPositions(marked).map((taught) => taught / (totals.taught || 1));
+  const { model, workspace, plan, anchor } = training;
+  const [lengths, taught] = [marked.map(({ length }) => length), taughtPositions(marked)];
+  const weights = taught.map((isTaught) => (isTaught ? 1 / totals.taught : anchor / totals.tokens));
+  for (const row of bySequence(weights, marked)) row[row.length - 1] = 0;
   const share = 1 / (totals.tokens * model.moeLayers.length);
   return withForward(model, { workspace, plan, sequences: marked.map(plainIds), adapters, trail }, (states) =>
     withScope(workspace.engine, async (scope) => {
-      const [scored] = await scoreTargets({ model, states }, [reference.teacher ?? nextTokens(states.blocks[0])]);
-      const losses = { loss: sum(scored.losses.map((loss, token) => loss * weights[token])), cache: 0, rank: 0 };
+      const [scored] = await scoreTargets({ model, states }, [
+        targetsFor(training, reference, states.blocks[0], taught),
+      ]);
+      const losses = {
+        loss: sum(scored.losses.map((loss, token) => loss * weights[token] * taught[token])),
+        cache: 0,
+        rank: 0,
+      };
       const gradient = scope.zeros([weights.length, model.hidden]);
       await headBackward({ model, states }, scored, weights, gradient);
       await runBackward(model, {

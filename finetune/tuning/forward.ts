@@ -74,7 +74,7 @@ export function withForward<T>(
   work: (states: HiddenStates) => Promise<T>,
 ): Promise<T> {
   const { trail, workspace } = pass;
-  return withStates(model, pass, async (states) => {
+  return withStates(model, { ...pass, repeated: true }, async (states) => {
     const [[block], advance] = [states.blocks, cancellable(workspace)];
     for (const layer of model.layers) {
       await trail?.keep(2 * layer.index, states);

@@ -5,13 +5,14 @@ import {
   assign,
   exp,
   fetch,
+  gatherRows,
   mul,
   pickComputedColumns,
+  reshape,
   rowArgmax,
   slice,
   softmax,
   sub,
-  widthOf,
 } from "../../compute/index.js";
 import { projectBack } from "../../model/device-matrix.js";
 import { expectFinite } from "../../model/stream/finite.js";
@@ -23,6 +24,8 @@ import { cancellable } from "./forward.js";
 
 /** Keeps the logarithm of a vanishing tail finite. F32 logits cannot resolve a smaller one. */
 const LEAST_TAIL = 1e-6;
+
+export const NO_TARGET = -1;
 
 /** For each token, the `k` ids that should come next and their probabilities. What those leave is one more outcome. */
 export interface Targets {
@@ -36,26 +39,39 @@ export function nextTokens(block: Block): Targets {
   return { k: 1, ids: tokensOf(block).copyWithin(0, 1), probabilities: new Float32Array(block.tokens).fill(1) };
 }
 
-/** Shows `visit` each token's logits, a tile at a time. Gives log Σ exp(logit) for each token. */
+/** Calls `visit` inside each tile's run, and what it returns after it. Gives log Σ exp(logit) for each token. */
 async function sweep(
   side: Finished,
-  visit: (token: number, firstId: number, logits: Float32Array) => void,
+  visit: (logits: Tensor, firstId: number, first: number) => () => void,
 ): Promise<Float64Array> {
   const [block] = side.states.blocks;
   const logTotals = new Float64Array(block.tokens).fill(Number.NEGATIVE_INFINITY);
   await eachHeadTile([side], block, cancellable(side.states.workspace), ({ logits: [logits], firstId, first }) => {
-    const [values, best] = [fetch(logits), rowArgmax(logits)];
+    const [afterRun, best] = [visit(logits, firstId, first), rowArgmax(logits)];
     const [top, share] = [logits, softmax(logits)].map((tile) => fetch(pickComputedColumns(tile, best)));
-    const width = widthOf(logits);
     return () => {
       expectFinite(share, "the output head, after the last layer");
-      for (let i = 0; i < top.length; i++) {
+      for (let i = 0; i < top.length; i++)
         logTotals[first + i] = logAddExp(logTotals[first + i], top[i] - Math.log(share[i]));
-        visit(first + i, firstId, values.subarray(i * width, (i + 1) * width));
-      }
+      afterRun();
     };
   });
   return logTotals;
+}
+
+/** Keeps `best` in falling order, with its `ids`. */
+function mergeBest(best: Float32Array, ids: Int32Array, logits: Float32Array, firstId: number): void {
+  const last = best.length - 1;
+  for (let column = 0; column < logits.length; column++) {
+    if (logits[column] <= best[last]) continue;
+    let at = last;
+    for (; at > 0 && logits[column] > best[at - 1]; at--) {
+      best[at] = best[at - 1];
+      ids[at] = ids[at - 1];
+    }
+    best[at] = logits[column];
+    ids[at] = firstId + column;
+  }
 }
 
 /** A teacher's `k` likeliest tokens at each position. */
@@ -63,18 +79,18 @@ export async function likeliestTokens(side: Finished, wanted: number): Promise<T
   const k = Math.min(wanted, side.model.vocabulary);
   const ids = new Int32Array(side.states.load.tokens * k);
   const best = new Float32Array(ids.length).fill(Number.NEGATIVE_INFINITY);
-  const logTotals = await sweep(side, (token, firstId, logits) => {
-    const [start, last] = [token * k, token * k + k - 1];
-    for (let column = 0; column < logits.length; column++) {
-      if (logits[column] <= best[last]) continue;
-      let at = last;
-      for (; at > start && logits[column] > best[at - 1]; at--) {
-        best[at] = best[at - 1];
-        ids[at] = ids[at - 1];
+  const logTotals = await sweep(side, (logits, firstId, first) => {
+    const [values, [tokens, width]] = [fetch(logits), logits.shape];
+    return () => {
+      for (let i = 0, at = first * k; i < tokens; i++, at += k) {
+        mergeBest(
+          best.subarray(at, at + k),
+          ids.subarray(at, at + k),
+          values.subarray(i * width, (i + 1) * width),
+          firstId,
+        );
       }
-      best[at] = logits[column];
-      ids[at] = firstId + column;
-    }
+    };
   });
   return { k, ids, probabilities: best.map((logit, at) => Math.exp(logit - logTotals[Math.floor(at / k)])) };
 }
@@ -113,12 +129,17 @@ function score(targets: Targets, logits: Float32Array, logTotals: Float64Array):
 /** One sweep of the vocabulary, for several kinds of target at once. */
 export async function scoreTargets(side: Finished, all: readonly Targets[]): Promise<Scored[]> {
   const picked = all.map(({ ids }) => new Float32Array(ids.length));
-  const logTotals = await sweep(side, (token, firstId, logits) => {
-    all.forEach(({ k, ids }, kind) => {
-      for (let at = token * k; at < (token + 1) * k; at++) {
-        if (ids[at] >= firstId && ids[at] < firstId + logits.length) picked[kind][at] = logits[ids[at] - firstId];
-      }
+  const logTotals = await sweep(side, (logits, firstId, first) => {
+    const [tokens, width] = logits.shape;
+    const parts = all.map(({ k, ids }) => {
+      const inTile = range(tokens * k, first * k).filter((at) => ids[at] >= firstId && ids[at] < firstId + width);
+      const cells = Int32Array.from(inTile, (at) => (Math.floor(at / k) - first) * width + ids[at] - firstId);
+      return { inTile, values: cells.length ? fetch(gatherRows(reshape(logits, -1, 1), cells)) : [] };
     });
+    return () => {
+      for (const [kind, { inTile, values }] of parts.entries())
+        for (const [i, at] of inTile.entries()) picked[kind][at] = values[i];
+    };
   });
   return all.map((targets, kind) => score(targets, picked[kind], logTotals));
 }

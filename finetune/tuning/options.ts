@@ -22,6 +22,7 @@ export interface TuningOptions {
   gamma: number;
   margin: number;
   top_k: number;
+  prompt_anchor: number;
   prefetch: boolean;
 }
 

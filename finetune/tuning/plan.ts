@@ -43,8 +43,7 @@ export function planTuning(
     6 * Math.min(1024, options.batch * longest) * width,
   );
   const locality = options.objective.includes("cache-locality");
-  const referenceBytes =
-    (locality ? 4 * experts * moeLayers.length : 0) + (options.objective.includes("distill") ? 8 * options.top_k : 0);
+  const referenceBytes = (locality ? 4 * experts * moeLayers.length : 0) + 8 * options.top_k;
   const load = { tokens: options.batch * longest, longest };
   // States, input, their two gradients, and one entry of the trail. A layer's update holds five copies of its values.
   const plan = planPass(largest, budget, load, {

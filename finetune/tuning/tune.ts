@@ -85,10 +85,10 @@ export async function tune(
 ): Promise<Tuned> {
   const { reporter, engine } = workspace;
   const [journal, sequences] = [workspace.journal.section(), blendOf(data.rows)];
-  const teacher = options.objective.includes("distill") ? { model: original, topK: options.top_k } : undefined;
+  const teacher = options.objective.includes("distill") ? original : undefined;
   const { longest } = loadOf([...sequences, ...sequencesOf(data.heldOut)]);
   const plan = planTuning(model, original, options, workspace, longest);
-  const training = { model, teacher, workspace, plan };
+  const training = { model, teacher, workspace, plan, topK: options.top_k, anchor: options.prompt_anchor };
   const [heldOut, capacity] = [new HeldOut(training, data.heldOut, journal), capacityOf(model, options)];
   const measure = (name: string, phase: string, subject: Model): Promise<Measured> =>
     journal.remember(name, () => reporter.phase(phase, 1, () => heldOut.measure(subject)));
@@ -125,6 +125,7 @@ export async function tune(
   for (const ids of heldOut.sequences) {
     if (predictor) prefetched.push(predictUse(predictor, await promptEmbedding(model, promptOf(ids))));
   }
+  engine.releaseScratch();
   const report: TuningReport = {
     curve: state.curve,
     checks: state.checks,

@@ -1,3 +1,4 @@
+import { setImmediate as nextTurn } from "node:timers/promises";
 import { maximum } from "../../common/arrays.js";
 import type { Random } from "../../common/random.js";
 import { Scope, type Tensor } from "../../compute/index.js";
@@ -123,6 +124,7 @@ export async function generate(
         sequence.scope.free();
         active.delete(sequence);
       }
+      await nextTurn();
       onStep(before - active.size);
     }
     return completions;

@@ -50,12 +50,14 @@ export interface Pass {
   sequences: readonly Int32Array[];
   /** Saved states, to start from in place of the embeddings. */
   from?: readonly StoredTensor[];
+  /** Many like it follow, so the scratch memory is kept for them. */
+  repeated?: boolean;
 }
 
 /** Holds the embedded `sequences` during `work`. */
 export async function withStates<T>(
   model: Model,
-  { workspace, plan, sequences, from }: Pass,
+  { workspace, plan, sequences, from, repeated }: Pass,
   work: (states: HiddenStates) => Promise<T>,
 ): Promise<T> {
   const states = new HiddenStates(workspace, plan, sequences, model.hidden);
@@ -64,7 +66,7 @@ export async function withStates<T>(
     return await work(states);
   } finally {
     await states.close();
-    workspace.engine.releaseScratch();
+    if (!repeated) workspace.engine.releaseScratch();
   }
 }
 

@@ -1,20 +1,33 @@
 import { basename } from "node:path";
 import { z } from "zod";
+import { SPLITS } from "../../calibration/data/formats/format.js";
+import { placeholdersOf } from "../../calibration/data/row.js";
 import type { DomainSource } from "../../calibration/data/sample.js";
 import { isObject } from "../../common/text.js";
-import { chosenBy, mapping, positive, text, whole } from "./values.js";
+import { chosenBy, mapping, oneOf, positive, text, whole } from "./values.js";
 
 const MAX_DOMAINS = 1000;
 
 type Unnamed = Omit<DomainSource, "name">;
 
-const detailed = mapping({ path: text, field: text.optional(), weight: positive.default(1) });
-const source = chosenBy<Unnamed>((value) =>
-  isObject(value) ? detailed : text.transform((path) => ({ path, weight: 1 })),
+const detailed = mapping({
+  path: text,
+  field: text.optional(),
+  template: z
+    .string("must be text")
+    .refine((template) => placeholdersOf(template).length > 0, "must name a column, as in {question}")
+    .optional(),
+  split: oneOf(SPLITS).optional(),
+  weight: positive.default(1),
+}).refine(({ field, template }) => !field || !template, 'has both "field" and "template". Give one');
+const source = chosenBy<Unnamed>(
+  (value) => (isObject(value) ? detailed : text.transform((path) => ({ path, weight: 1 }))),
+  [text, detailed],
 );
 
 function namedAfterFile(unnamed: Unnamed): DomainSource {
-  const stem = basename(unnamed.path).replace(/\..*/, "");
+  const fixedPart = unnamed.path.replace(/[/\\][^/\\]*\*.*$/, "");
+  const stem = basename(fixedPart).replace(/\..*/, "");
   return { name: stem && stem !== "all" ? stem : "data", ...unnamed };
 }
 
@@ -23,13 +36,16 @@ function isOneSource(value: unknown): boolean {
 }
 
 /** One source, a list of them, or a mapping from each domain's name to its source. */
-export const data = chosenBy<DomainSource[]>((value) => {
-  if (Array.isArray(value)) return z.array(source.transform(namedAfterFile));
-  if (isOneSource(value)) return source.transform((one) => [namedAfterFile(one)]);
-  return z
-    .record(z.string(), source)
-    .transform((named) => Object.entries(named).map(([name, one]) => ({ name, ...one })));
-})
+export const data = chosenBy<DomainSource[]>(
+  (value) => {
+    if (Array.isArray(value)) return z.array(source.transform(namedAfterFile));
+    if (isOneSource(value)) return source.transform((one) => [namedAfterFile(one)]);
+    return z
+      .record(z.string(), source)
+      .transform((named) => Object.entries(named).map(([name, one]) => ({ name, ...one })));
+  },
+  [source, z.array(source), z.record(z.string(), source)],
+)
   .refine(({ length }) => length >= 1 && length <= MAX_DOMAINS, `must name from 1 to ${MAX_DOMAINS} files`)
   .refine(
     (all) => all.every(({ name }) => name !== "all"),
@@ -40,10 +56,12 @@ export const data = chosenBy<DomainSource[]>((value) => {
     "has two files of one name. Give each domain a name",
   );
 
-export const samples = chosenBy<number | "all">((value) =>
-  typeof value === "string" && value.trim().toLowerCase() === "all"
-    ? z.any().transform(() => "all" as const)
-    : whole(1, 1e8, ', or "all"'),
+export const samples = chosenBy<number | "all">(
+  (value) =>
+    typeof value === "string" && value.trim().toLowerCase() === "all"
+      ? z.any().transform(() => "all" as const)
+      : whole(1, 1e8, ', or "all"'),
+  [whole(1, 1e8), z.literal("all")],
 );
 
 export const seqLen = whole(2, 2 ** 20);

@@ -16,8 +16,9 @@ const promptKeys = {
   data: text,
   limit: whole(1, 1e7).optional(),
   max_tokens: whole(1, 2 ** 20).default(DEFAULT_MAX_TOKENS),
-  stop: chosenBy((value) =>
-    Array.isArray(value) ? z.array(stopString).max(64) : stopString.transform((one) => [one]),
+  stop: chosenBy(
+    (value) => (Array.isArray(value) ? z.array(stopString).max(64) : stopString.transform((one) => [one])),
+    [stopString, z.array(stopString)],
   ).optional(),
   temperature: between(0, 100).default(0),
   top_k: whole(1, 2 ** 24).optional(),
@@ -49,8 +50,9 @@ export const evaluation = switchable(
       .record(z.string(), task, "must give each task a name, as in drills: { type: exact-match, data: drills.jsonl }")
       .refine((tasks) => Object.keys(tasks).length <= MAX_TASKS, `must hold at most ${MAX_TASKS} tasks`)
       .optional(),
-    health: chosenBy((value) =>
-      isObject(value) ? health : z.preprocess((path) => ({ data: path }), health),
+    health: chosenBy(
+      (value) => (isObject(value) ? health : z.preprocess((path) => ({ data: path }), health)),
+      [text, health],
     ).optional(),
     cache: cache.optional(),
     generation: mapping({ batch: whole(1, 256).default(DEFAULT_BATCH), policy, reuse: flag.default(true) }).prefault(

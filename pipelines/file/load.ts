@@ -1,9 +1,10 @@
-import { homedir } from "node:os";
 import { dirname, resolve } from "node:path";
 import type { z } from "zod";
 import type { DomainSource } from "../../calibration/data/sample.js";
 import { didYouMean, InputError, placed } from "../../common/errors.js";
+import { withHome } from "../../common/paths.js";
 import { isObject } from "../../common/text.js";
+import { isOnHub, locateModel } from "../../hub/repo.js";
 import { applySetting, formatPath, type KeyPath, type PipelineDocument, readDocument } from "./document.js";
 import { pipelineSchema, type Settings } from "./schema.js";
 
@@ -43,22 +44,20 @@ function describeIssue(issue: z.core.$ZodIssue, values: unknown): string {
 }
 
 function withAbsolutePaths(settings: Settings, folder: string): Settings {
-  const absolute = (path: string): string =>
-    resolve(
-      folder,
-      path.replace(/^~(?=$|[/\\])/, () => homedir()),
-    );
-  return mapPaths(settings, absolute);
+  const absolute = (path: string): string => resolve(folder, withHome(path));
+  return { ...mapPaths(settings, absolute), model: locateModel(settings.model, folder) };
 }
 
-export function mapPaths(settings: Settings, map: (path: string) => string): Settings {
+/** Changes every local path. */
+export function mapPaths(settings: Settings, change: (path: string) => string): Settings {
+  const map = (path: string): string => (isOnHub(path) ? path : change(path));
   const mapAll = (sources: DomainSource[]): DomainSource[] =>
     sources.map((source) => ({ ...source, path: map(source.path) }));
   const { calibration, eval: evaluation } = settings;
   return {
     ...settings,
     model: map(settings.model),
-    output: map(settings.output),
+    output: change(settings.output),
     calibration: { ...calibration, data: mapAll(calibration.data) },
     steps: settings.steps.map((step) => (step.training?.data && step.withData?.(mapAll(step.training.data))) ?? step),
     eval: evaluation && {

@@ -1,20 +1,25 @@
 import { z } from "zod";
+import { isObject } from "../../common/text.js";
 import { DEVICE_CHOICES } from "../../compute/index.js";
 import { DEFAULT_SHARD_BYTES } from "../results.js";
 import { stepSchema } from "../steps/index.js";
 import { MTP_CHOICES } from "../steps/step.js";
 import { data, samples, seqLen } from "./data-schema.js";
 import { evaluation } from "./eval-schema.js";
-import { flag, mapping, oneOf, size, text, whole } from "./values.js";
+import { chosenBy, flag, mapping, oneOf, size, text, whole } from "./values.js";
 
 export const PIPELINE_VERSION = 1;
 const MAX_STEPS = 32;
+
+const repoName = text.refine((name) => /^[\w.-]+\/[\w.-]+$/.test(name), "must be a name on the Hub, such as user/name");
+const upload = mapping({ repo: repoName, private: flag.default(true) });
 
 export const pipelineSchema = mapping({
   version: z
     .literal(PIPELINE_VERSION, `must be ${PIPELINE_VERSION}. A later version needs a newer moe-compress`)
     .default(PIPELINE_VERSION),
   model: text,
+  base_model: repoName.optional(),
   output: text,
   seed: whole(0, Number.MAX_SAFE_INTEGER).default(42),
   device: oneOf(DEVICE_CHOICES).default("auto"),
@@ -39,6 +44,10 @@ export const pipelineSchema = mapping({
     .max(MAX_STEPS, `must hold at most ${MAX_STEPS} steps`)
     .prefault([{ prune: {} }]),
   eval: evaluation,
+  upload: chosenBy(
+    (value) => (isObject(value) ? upload : z.preprocess((repo) => ({ repo }), upload)),
+    [upload, text],
+  ).optional(),
 });
 
 export type Settings = z.output<typeof pipelineSchema>;

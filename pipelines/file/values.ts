@@ -2,6 +2,16 @@ import { z } from "zod";
 import { isObject } from "../../common/text.js";
 import { parseBytes } from "../../common/units.js";
 
+/** What may be written for a value, where its schema does not show that. It serves the JSON Schema alone. */
+export const WRITTEN_FORMS = new WeakMap<object, z.ZodType[]>();
+
+export function writtenAs<T extends z.ZodType>(schema: T, ...forms: z.ZodType[]): T {
+  WRITTEN_FORMS.set(schema, forms);
+  return schema;
+}
+
+const percentage = z.string().regex(/^\d+(\.\d+)? *%$/);
+
 /** Accepts numbers in quotes too. */
 function numeric(value: unknown): unknown {
   return typeof value === "string" && /^\s*-?\d+(\.\d+)?\s*$/.test(value) ? Number(value) : value;
@@ -34,16 +44,22 @@ function fromPercent(value: unknown): unknown {
 
 export function share(hint = ""): z.ZodType<number> {
   const error = `must be a share from 0 to below 1, such as 0.25 or 25%${hint}`;
-  return z.preprocess(fromPercent, z.number(error).min(0, error).lt(1, error));
+  return z.preprocess(
+    fromPercent,
+    writtenAs(z.number(error).min(0, error).lt(1, error), z.number().min(0).lt(1), percentage),
+  );
 }
 
 const RATIO_ERROR = "must be 0 or more, such as 0.1 or 10%";
-export const ratio = z.preprocess(fromPercent, z.number(RATIO_ERROR).min(0, RATIO_ERROR));
+export const ratio = z.preprocess(
+  fromPercent,
+  writtenAs(z.number(RATIO_ERROR).min(0, RATIO_ERROR), z.number().min(0), percentage),
+);
 
 const SIZE_ERROR = "must be a size with its unit, such as 8GiB or 500MB";
 export const size = z.preprocess(
   (value) => (typeof value === "string" ? (parseBytes(value) ?? value) : String(value)),
-  z.int(SIZE_ERROR).positive(SIZE_ERROR),
+  writtenAs(z.int(SIZE_ERROR).positive(SIZE_ERROR), z.string().regex(/^\d+(\.\d+)? *([kmgtKMGT][iI]?[bB]?|[bB])$/)),
 );
 
 const FLAG_WORDS = new Map<unknown, boolean>([
@@ -87,13 +103,13 @@ export function mapping<Shape extends z.ZodRawShape>(shape: Shape): z.ZodType<z.
       }
       return Object.fromEntries(known);
     },
-    z.object(shape, `must be a mapping with keys such as ${valid.slice(0, 3).join(", ")}`),
+    z.strictObject(shape, `must be a mapping with keys such as ${valid.slice(0, 3).join(", ")}`),
   );
 }
 
 /** Picks a schema by looking at the value, which gives clearer messages than trying each in turn. */
-export function chosenBy<T>(choose: (value: unknown) => z.ZodType<T>): z.ZodType<T> {
-  return z.any().transform((value: unknown, context) => {
+export function chosenBy<T>(choose: (value: unknown) => z.ZodType<T>, forms: z.ZodType[]): z.ZodType<T> {
+  return writtenAs(z.any(), ...forms).transform((value: unknown, context) => {
     const result = choose(value).safeParse(value, { reportInput: true });
     if (result.success) return result.data;
     for (const issue of result.error.issues) context.addIssue({ ...issue });
@@ -107,6 +123,6 @@ export function switchable<T>(section: z.ZodType<T>): z.ZodType<T | false> {
   const defaults = (value: unknown): unknown => (value === undefined || asFlag(value) === true ? {} : value);
   return z.preprocess(
     defaults,
-    chosenBy<T | false>((value) => (asFlag(value) === false ? off : section)),
+    chosenBy<T | false>((value) => (asFlag(value) === false ? off : section), [z.boolean(), z.null(), section]),
   );
 }

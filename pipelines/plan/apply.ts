@@ -2,6 +2,7 @@ import { resolve } from "node:path";
 import { InputError, placed } from "../../common/errors.js";
 import { type Listeners, Reporter } from "../../common/progress.js";
 import type { StepReport } from "../../eval/report/report.js";
+import { isOnHub, locateModel } from "../../hub/repo.js";
 import { dropMtp } from "../../model/edits/drop-mtp.js";
 import { fingerprint } from "../../model/fingerprint.js";
 import { withModel } from "../../model/open.js";
@@ -12,8 +13,10 @@ import { buildOutput, stateKey, withOutputLock } from "../work-folder.js";
 import { readPlan } from "./plan-file.js";
 import { replay } from "./replay.js";
 
+const PARALLEL_RANGES = 16;
+
 export interface ApplyOptions extends Listeners {
-  /** The folder of the model that the plan was made for. */
+  /** The model that the plan was made for: a folder, or a name on the Hub. */
   model: string;
   output: string;
   /** Replace an earlier output of moe-compress. */
@@ -24,33 +27,43 @@ export interface ApplyOptions extends Listeners {
 export async function applyPlan(path: string, options: ApplyOptions): Promise<RunResult> {
   const started = performance.now();
   const plan = await readPlan(path);
-  const [source, output, reporter] = [resolve(options.model), resolve(options.output), new Reporter(options)];
-  return withModel(source, async (original) => {
-    if ((await fingerprint(original)) !== plan.model.fingerprint) {
-      const { name, family } = plan.model;
-      throw new InputError(
-        `${path} was made for another model, ${name} (${family}): the routers of ${source} differ. Name that model, or run the pipeline on this one.`,
+  const [source, output, reporter] = [locateModel(options.model), resolve(options.output), new Reporter(options)];
+  return withModel(
+    source,
+    async (original) => {
+      if ((await fingerprint(original)) !== plan.model.fingerprint) {
+        const { name, family } = plan.model;
+        throw new InputError(
+          `${path} was made for another model, ${name} (${family}): the routers of ${source} differ. Name that model, or run the pipeline on this one.`,
+        );
+      }
+      let model = plan.mtp === "drop" ? dropMtp(original) : original;
+      const steps = plan.steps.map((decision, index): StepReport => {
+        const before = sizeOf(model);
+        const replayed = placed(`${path}: steps[${index}]`, () => replay(model, decision));
+        model = replayed.model;
+        const layers = replayed.layers.filter(({ layer }) => layer < original.layers.length);
+        return { step: decision.step, method: decision.method, seconds: 0, before, after: sizeOf(model), layers };
+      });
+      const destination = {
+        output,
+        inputs: [original.checkpoint.folder, resolve(path)],
+        overwrite: options.overwrite ?? false,
+      };
+      checkDestination(destination);
+      // Nothing is downloaded: the writer asks the Hub for the bytes that stay, several ranges at a time.
+      const lanes = isOnHub(source) && plan.steps.every(({ step }) => step !== "prune-neurons") ? PARALLEL_RANGES : 1;
+      const key = stateKey(original.checkpoint.revision, plan);
+      const build = { destination, key, diskBytes: outputBytesOf(model.checkpoint), reporter };
+      return withOutputLock(output, () =>
+        buildOutput(build, async ({ output: folder }) => {
+          await writeModel(model, folder, DEFAULT_SHARD_BYTES, reporter, lanes);
+          const report = await reportOf({ original, compressed: model, steps, reporter, started, device: "none" });
+          await writeResults(folder, { original, report, decisions: plan.steps });
+          return { output, report };
+        }),
       );
-    }
-    let model = plan.mtp === "drop" ? dropMtp(original) : original;
-    const steps = plan.steps.map((decision, index): StepReport => {
-      const before = sizeOf(model);
-      const replayed = placed(`${path}: steps[${index}]`, () => replay(model, decision));
-      model = replayed.model;
-      const layers = replayed.layers.filter(({ layer }) => layer < original.layers.length);
-      return { step: decision.step, method: decision.method, seconds: 0, before, after: sizeOf(model), layers };
-    });
-    const destination = { output, inputs: [source, resolve(path)], overwrite: options.overwrite ?? false };
-    checkDestination(destination);
-    const key = stateKey(original.checkpoint.revision, plan);
-    const build = { destination, key, diskBytes: outputBytesOf(model.checkpoint), reporter };
-    return withOutputLock(output, () =>
-      buildOutput(build, async ({ output: folder }) => {
-        await writeModel(model, folder, DEFAULT_SHARD_BYTES, reporter);
-        const report = await reportOf({ original, compressed: model, steps, reporter, started, device: "none" });
-        await writeResults(folder, { original, report, decisions: plan.steps });
-        return { output, report };
-      }),
-    );
-  });
+    },
+    { reporter },
+  );
 }

@@ -4,7 +4,7 @@ import { capacityOf, OBJECTIVES } from "../../finetune/tuning/options.js";
 import { planTuning, refuseUntrainable } from "../../finetune/tuning/plan.js";
 import { tune } from "../../finetune/tuning/tune.js";
 import { data } from "../file/data-schema.js";
-import { between, flag, mapping, oneOf, positive, ratio, share, whole } from "../file/values.js";
+import { between, flag, mapping, oneOf, positive, ratio, share, whole, writtenAs } from "../file/values.js";
 import { mtpKey } from "./amount.js";
 import type { Step } from "./step.js";
 
@@ -17,7 +17,11 @@ const objective = z
   .preprocess(
     (value) =>
       typeof value !== "string" ? value : /^\s*both\s*$/i.test(value) ? [...OBJECTIVES] : value.split(/[+,]/),
-    z.array(oneOf(OBJECTIVES), `must be ${OBJECTIVES.join(", ")}, or a list of both`).min(1, "must not be empty"),
+    writtenAs(
+      z.array(oneOf(OBJECTIVES), `must be ${OBJECTIVES.join(", ")}, or a list of both`).min(1, "must not be empty"),
+      z.enum([...OBJECTIVES, "both"]),
+      z.array(z.enum(OBJECTIVES)),
+    ),
   )
   .transform((names) => OBJECTIVES.filter((name) => names.includes(name)));
 
@@ -28,6 +32,7 @@ const finetuneOptions = mapping({
   samples: whole(1, 1e8).optional(),
   seq_len: whole(2, MAX_SEQ_LEN).optional(),
   assistant_only: flag.default(true),
+  prompt_anchor: between(0, 1000).default(1),
   batch: whole(1, 2 ** 16).default(8),
   accumulate: whole(1, 2 ** 16).default(1),
   rate: positive.optional(),

@@ -1,6 +1,6 @@
 import { z } from "zod";
 import { isObject } from "../../common/text.js";
-import { mapping } from "../file/values.js";
+import { chosenBy, mapping } from "../file/values.js";
 import { autoStep } from "./auto.js";
 import { finetuneStep } from "./finetune.js";
 import { mergeStep } from "./merge.js";
@@ -26,11 +26,13 @@ function withOptions(value: unknown): unknown {
     : value;
 }
 
-export const stepSchema = z
-  .preprocess(
-    withOptions,
-    mapping(Object.fromEntries(Object.entries(STEPS).map(([name, step]) => [name, step.optional()]))),
-  )
+const oneStep = mapping(Object.fromEntries(Object.entries(STEPS).map(([name, step]) => [name, step.optional()])));
+const bare = z.enum(Object.keys(STEPS));
+
+export const stepSchema = chosenBy(
+  () => z.preprocess(withOptions, oneStep),
+  [oneStep, bare, z.partialRecord(bare, z.null())],
+)
   .transform((entry) => Object.values(entry).filter((step) => step !== undefined))
   .refine(({ length }) => length === 1, 'must name one step, such as "- prune: { remove: 0.25 }"')
   .transform(([step]) => step);

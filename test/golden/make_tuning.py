@@ -20,8 +20,8 @@ DEEPER = {
 }
 RUNS = {
     "qwen3_moe": dict(), "deepseek_v3": dict(), "glm4_moe": dict(distill=True), "gpt_oss": dict(distill=True),
-    "qwen2_moe": dict(gate="full"), "llama4-text": dict(), "olmoe-f32": dict(), "phimoe": dict(), "minimax_m2": dict(),
-    "mixtral": dict(distill=True), "ernie4_5_moe": dict(),
+    "qwen2_moe": dict(gate="full"), "llama4-text": dict(), "olmoe-f32": dict(anchor=0.5), "phimoe": dict(), "minimax_m2": dict(),
+    "mixtral": dict(distill=True, anchor=0.5), "ernie4_5_moe": dict(),
 }
 
 
@@ -103,22 +103,23 @@ def distillation_loss(student: torch.Tensor, teacher: torch.Tensor) -> torch.Ten
     return (p * (p / q).log()).sum(1)
 
 
-def expected(model: torch.nn.Module, rows: list, distill: bool = False, gate: str = "lora") -> dict:
+def expected(model: torch.nn.Module, rows: list, distill: bool = False, gate: str = "lora", anchor: float = 0) -> dict:
     trained = []
     weights = tuned_weights(model.requires_grad_(False), gate, trained)
     sigmoid = model.config.model_type in ["deepseek_v3", "glm4_moe", "llama4_text", "minimax_m2"]
-    losses, cache, rank = [], 0, 0
+    losses, cache, rank, drift = [], 0, 0, 0
     for row in rows:
         (teacher, base_logits, _), (student, logits, chosen) = run(model, {}, row), run(model, weights, row)
         each = distillation_loss(student, teacher) if distill else -student.gather(1, row[1:, None])[:, 0]
         # The first third of each row is not taught.
         losses.append(each[len(row) // 3 - 1 :])
+        drift = drift + distillation_loss(student, teacher)[: len(row) // 3 - 1].sum() / sum(map(len, rows))
         for own, base, experts in zip(logits, base_logits, chosen):
             p = torch.nn.functional.normalize(own.double().sigmoid(), p=1) if sigmoid else own.double().softmax(1)
             cache, rank = cache + cache_loss(p, experts), rank + rank_loss(p, base)
     positions = sum(map(len, rows)) * len(moe_blocks(model))
     loss, cache, rank = torch.cat(losses).mean(), cache / positions, rank / positions
-    (loss + CACHE_WEIGHT * cache + RANK_WEIGHT * rank).backward()
+    (loss + anchor * drift + CACHE_WEIGHT * cache + RANK_WEIGHT * rank).backward()
     return dict(losses=torch.stack([loss, cache, rank]).detach().float(), gradients=torch.cat([own.grad.flatten() for own in trained]))
 
 

@@ -32,7 +32,7 @@ const partsOf = ({ router, experts }) => [
 export function goldenStep(
   workspace,
   name,
-  { distill = false, gate = "lora", blockTokens = 200, allowance = 2 ** 30 } = {},
+  { distill = false, anchor = 0, gate = "lora", blockTokens = 200, allowance = 2 ** 30 } = {},
 ) {
   const folder = existsSync(join(TUNING_GOLDENS, name)) ? join(TUNING_GOLDENS, name) : golden(name);
   const rows = GOLDEN_SEQUENCES.slice(1, 4).map((ids) =>
@@ -53,7 +53,7 @@ export function goldenStep(
           return { values: tensor, mean: tensor, square: tensor };
         });
         await adapters.start(0, saved);
-        const training = { model, workspace, plan, teacher: distill ? { model, topK: 8 } : undefined };
+        const training = { model, workspace, plan, teacher: distill ? model : undefined, topK: 8, anchor };
         const parts = [];
         for (const { sequences: marked } of cutIntoBlocks(rows, blockTokens)) {
           const reference = await referenceFor(training, marked, true);

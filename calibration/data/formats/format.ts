@@ -1,0 +1,50 @@
+import { InputError } from "../../../common/errors.js";
+import { streamText } from "../../../common/text.js";
+import { formatBytes, MiB } from "../../../common/units.js";
+
+/** A million tokens of text are about 4 MiB. */
+export const MAX_ROW_BYTES = 32 * MiB;
+
+/** Gets each row, with its file and line, and about its length in characters. */
+export type Visit = (value: unknown, place: string, length: number) => void;
+
+export const SPLITS = ["line", "paragraph", "file"] as const;
+
+export interface Reading {
+  /** The names of the columns that can be of use, in lower case. They mark a table's header, and spare reading others. */
+  columns: readonly string[];
+  everyColumn?: boolean;
+  /** What makes a row of plain text. */
+  split?: (typeof SPLITS)[number];
+}
+
+export function rowTooLong(place: string): InputError {
+  return new InputError(
+    `${place}: the row is over the limit of ${formatBytes(MAX_ROW_BYTES)}. Split it into several rows.`,
+  );
+}
+
+export function normalName(name: string): string {
+  return name.trim().toLowerCase();
+}
+
+/** A file's text, with every line ended by LF. */
+export async function* streamLines(path: string): AsyncGenerator<string> {
+  let afterReturn = false;
+  for await (const chunk of streamText(path)) {
+    yield chunk.slice(afterReturn && chunk.startsWith("\n") ? 1 : 0).replace(/\r\n?/g, "\n");
+    if (chunk) afterReturn = chunk.endsWith("\r");
+  }
+}
+
+export async function eachLine(path: string, visit: (line: string, number: number) => void): Promise<void> {
+  let [unfinished, count] = ["", 0];
+  for await (const chunk of streamLines(path)) {
+    const lines = chunk.split("\n");
+    lines[0] = unfinished + lines[0];
+    if (lines[0].length > MAX_ROW_BYTES) throw rowTooLong(`${path}:${count + 1}`);
+    unfinished = lines.pop() ?? "";
+    for (const line of lines) visit(line, ++count);
+  }
+  visit(unfinished, count + 1);
+}

@@ -1,0 +1,93 @@
+import { InputError } from "../common/errors.js";
+import { packageVersion } from "../common/paths.js";
+import type { Reporter } from "../common/progress.js";
+import { hubToken, hubUrl } from "./environment.js";
+import type { Repo } from "./repo.js";
+import { askedPause, Transient, withRetries } from "./retry.js";
+
+const LOG_IN = 'Set HF_TOKEN, or log in with "hf auth login".';
+
+/** The Hub's answer to a request that it will not serve. */
+export class Refusal extends InputError {
+  constructor(
+    message: string,
+    readonly status: number,
+  ) {
+    super(message);
+  }
+}
+
+/** Requests about one repo. It gives the Hub's client what that lacks: the environment, retries and clear errors. */
+export class Connection {
+  /** Until the Hub has answered once, there may be no network at all, and waiting for it is of no use. */
+  private answered = false;
+
+  private constructor(
+    readonly repo: Repo,
+    readonly token: string | undefined,
+    readonly reporter: Reporter,
+  ) {}
+
+  static async to(repo: Repo, reporter: Reporter): Promise<Connection> {
+    return new Connection(repo, await hubToken(), reporter);
+  }
+
+  /** The parameters that every function of the client takes. */
+  get parameters(): { hubUrl: string; fetch: typeof fetch; repo: Repo; accessToken?: string } {
+    const whole: typeof fetch = (url, init) =>
+      this.retrying(this.repo.name, async () => {
+        // The body is read here, so that a connection that drops within it is tried again too.
+        const response = await this.request(String(url), init);
+        return new Response(response.status === 204 ? null : await response.arrayBuffer(), response);
+      });
+    return { hubUrl: hubUrl(), fetch: whole, repo: this.repo, accessToken: this.token };
+  }
+
+  retrying<T>(subject: string, attempt: () => Promise<T>): Promise<T> {
+    return withRetries(subject, this.reporter, attempt, this.answered);
+  }
+
+  /** One attempt. The token goes to the Hub alone, and never to the storage that it refers to. */
+  async request(url: string, init: RequestInit = {}): Promise<Response> {
+    const headers = new Headers(init.headers);
+    const toHub = new URL(url).origin === new URL(hubUrl()).origin;
+    if (!toHub) headers.delete("authorization");
+    else if (this.token && init.method !== "PUT") headers.set("authorization", `Bearer ${this.token}`);
+    headers.set("user-agent", `moe-compress/${packageVersion()}`);
+    // To be able to follow a redirect, fetch would keep a copy of all that it has sent.
+    const streamed = init.method === "PUT" ? ({ redirect: "error", window: null } as const) : {};
+    const response = await fetch(url, { ...init, ...streamed, headers, signal: init.signal ?? this.reporter.signal });
+    this.answered = true;
+    if (response.ok) return response;
+    const { status } = response;
+    const body = await response.text().catch(() => "");
+    if (status === 429 || status === 408 || status >= 500) {
+      const cause = status === 429 ? "the Hub asks for fewer requests" : `the server answered ${status}`;
+      throw new Transient(cause, { pauseMs: askedPause(response) });
+    }
+    throw new Refusal(this.explain(response, body, toHub), status);
+  }
+
+  private explain({ status, headers }: Response, body: string, fromHub: boolean): string {
+    const { name, type, revision } = this.repo;
+    const [code, said] = [
+      headers.get("x-error-code"),
+      headers.get("x-error-message") ?? /"error":\s*"([^"]*)/.exec(body)?.[1],
+    ];
+    const page = `${hubUrl()}/${type === "dataset" ? "datasets/" : ""}${name}`;
+    if (code === "GatedRepo")
+      return `${name} is gated. Ask for access at ${page}. ${this.token ? "Your token has none yet." : LOG_IN}`;
+    if (code === "RevisionNotFound") return `${name} has no revision "${revision}". Name a branch, a tag or a commit.`;
+    if (fromHub && status === 401) {
+      // Without a token, the Hub does not tell a private repo from a missing one.
+      return this.token
+        ? `${name}: the Hub rejects your token. Make a new one. ${LOG_IN}`
+        : `${name} is private, or its name is wrong. ${LOG_IN}`;
+    }
+    if (fromHub && status === 404 && code !== "EntryNotFound") {
+      return `${name} was not found on the Hub${this.token ? ", or your token cannot see it" : ""}. Check the name.`;
+    }
+    const reason = said ? `: ${said.replace(/hf_\w+/g, "hf_…").slice(0, 300)}` : "";
+    return `${name}: the Hub refuses the request (${status}${reason}). Check your token's rights, and try again.`;
+  }
+}
