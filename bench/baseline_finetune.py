@@ -11,7 +11,7 @@ import time
 import torch
 from transformers import AutoModelForCausalLM
 
-RANK, GAMMA, MARGIN = 8, 0.9, 0.1
+RANK, GAMMA, MARGIN = 16, 0.9, 0.1
 
 
 class TunedBlock(torch.nn.Module):

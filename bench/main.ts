@@ -1,6 +1,7 @@
 import { decode } from "./decode.js";
 import { locality, training } from "./finetune.js";
 import { methods } from "./methods.js";
+import { packedOffloading, packing } from "./packing.js";
 import { quantized, scaling, versusPyTorch } from "./prune.js";
 import { Results } from "./results.js";
 import { repair, search } from "./steps.js";
@@ -15,6 +16,8 @@ const SUITES: Record<string, (results: Results) => Promise<void>> = {
   methods,
   training,
   locality,
+  packing,
+  offloading: packedOffloading,
 };
 
 const asked = process.argv.slice(2);

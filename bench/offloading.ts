@@ -28,10 +28,10 @@ export async function generateOffloaded(
       const requests = [{ prompt, maxTokens, sampling: { temperature: 1 }, random: seededRandom(i, "bench") }];
       await withDecoder(model, { engine, memoryBytes, heldBytes: 0 }, requests, offloading, async (decoder) => {
         const start = performance.now();
-        if (predictor) await decoder.prefetch(predictor, prompt);
+        if (predictor) await decoder.caches.prefetch(predictor, prompt);
         await generate(decoder, requests, [], () => {});
         seconds += (performance.now() - start) / 1000;
-        bytes += decoder.bytesRead;
+        bytes += decoder.caches.bytesRead;
       });
     }
   }).finally(() => engine.close());

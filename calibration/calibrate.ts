@@ -19,6 +19,8 @@ export interface Calibration {
   /** Whether statistics are stored, and taken from earlier runs. */
   cache: boolean;
   workspace: Workspace;
+  /** Calibrates the step's input in other processes. */
+  spread?(domains: readonly Domain[], measure?: NeuronMeasure): Promise<LayerStatistics[]>;
 }
 
 /** The domain of each of a block's rows. The last `unused` rows of each sequence have none. */
@@ -86,7 +88,7 @@ export function observeModel(
 /** The same, or an earlier run's. */
 export async function calibrate(
   model: Model,
-  { domains, cache, workspace }: Calibration,
+  { domains, cache, workspace, spread }: Calibration,
   measure?: NeuronMeasure,
 ): Promise<LayerStatistics[]> {
   // Taken before the cache is asked, so that later passes have the same names whatever it answers.
@@ -94,7 +96,8 @@ export async function calibrate(
   const stored = cache ? StatisticsCache.of(model, domains, workspace) : undefined;
   const earlier = await stored?.read(measure);
   if (earlier) return workspace.reporter.phase("Reusing stored statistics", 1, async () => earlier);
-  const statistics = await observeModel(model, domains, { ...workspace, journal }, measure);
+  const statistics = await (spread?.(domains, measure) ??
+    observeModel(model, domains, { ...workspace, journal }, measure));
   await stored?.write(statistics, measure);
   return statistics;
 }

@@ -10,13 +10,16 @@ import { isWithin } from "../common/paths.js";
 import { isObject, readJsonObject } from "../common/text.js";
 import { formatCount } from "../common/units.js";
 import { ConfigFile } from "./config-file.js";
+import { packedName } from "./packed/container.js";
+import { PACK_MANIFEST, readManifest } from "./packed/manifest.js";
+import { PackedFile } from "./packed/packed-file.js";
 import { openSafetensors, type SafetensorsFile } from "./safetensors.js";
 import { byteSize, type StoredTensor } from "./stored-tensor.js";
 
 export const INDEX_FILE = "model.safetensors.index.json";
 const SINGLE_FILE = "model.safetensors";
 /** The files that say where the tensors are, and what they mean. */
-export const DESCRIBING_FILES = ["config.json", INDEX_FILE];
+export const DESCRIBING_FILES = ["config.json", INDEX_FILE, PACK_MANIFEST];
 const PARALLEL_HEADERS = 8;
 /** The largest published models have about 210,000. */
 const MAX_TENSORS = 2_000_000;
@@ -29,6 +32,8 @@ export interface Checkpoint {
   readonly tensors: ReadonlyMap<string, StoredTensor>;
   /** Changes whenever the files do. Absent once a step has made a new checkpoint. */
   readonly revision?: string;
+  /** Whether its tensors are read from packed files. */
+  readonly packed?: boolean;
 }
 
 export interface OpenCheckpoint extends Checkpoint {
@@ -51,6 +56,15 @@ function shardsIn(folder: string): Shards {
     has: (path) => existsSync(join(folder, path)),
     list: () => readdirSync(folder),
     open: (path) => openFile(join(folder, path)),
+  };
+}
+
+/** Shows a packed folder's shards as the originals. */
+function unpacking(place: Shards): Shards {
+  return {
+    ...place,
+    has: (path) => place.has(packedName(path)),
+    open: async (path) => PackedFile.open(await place.open(packedName(path))),
   };
 }
 
@@ -95,11 +109,14 @@ function revisionOf(folder: string, config: ConfigFile, shards: readonly string[
 }
 
 /** Reads the config and the headers, and no weights. */
-export async function openCheckpoint(folder: string, place = shardsIn(folder)): Promise<OpenCheckpoint> {
+export async function openCheckpoint(folder: string, stored = shardsIn(folder)): Promise<OpenCheckpoint> {
   if (!existsSync(folder) || !statSync(folder).isDirectory()) {
     throw new InputError(`${folder}: there is no such folder. Name the folder that holds the model's config.json.`);
   }
   const config = await ConfigFile.read(join(folder, "config.json"));
+  const packed = stored.has(PACK_MANIFEST);
+  if (packed) await readManifest(folder);
+  const place = packed ? unpacking(stored) : stored;
   // Like transformers, take the single file where there is also an index.
   const single = place.has(SINGLE_FILE);
   if (!single && !place.has(INDEX_FILE)) throw noWeights(folder, place.list());
@@ -130,5 +147,14 @@ export async function openCheckpoint(folder: string, place = shardsIn(folder)): 
     await close();
     throw error;
   }
-  return { folder, config, tensors, shards, close, revision: place.revision ?? revisionOf(folder, config, shards) };
+  const names = packed ? shards.map(packedName) : shards;
+  return {
+    folder,
+    config,
+    tensors,
+    packed,
+    shards: names,
+    close,
+    revision: place.revision ?? revisionOf(folder, config, names),
+  };
 }

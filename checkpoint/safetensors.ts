@@ -13,6 +13,8 @@ const REMEDY = "Download the file again.";
 
 export interface SafetensorsFile {
   tensors: Map<string, StoredTensor>;
+  /** Where each tensor lies in the file. */
+  starts: Map<string, number>;
   close(): Promise<void>;
 }
 
@@ -42,7 +44,7 @@ async function readHeader({ name: path, size, read }: ByteSource): Promise<{ hea
   return { header: parseJson(text.toString(), `${path} (header)`, REMEDY), end: 8 + length };
 }
 
-async function readTensors(file: ByteSource): Promise<Map<string, StoredTensor>> {
+async function readTensors(file: ByteSource): Promise<Omit<SafetensorsFile, "close">> {
   const { name: path, size } = file;
   const { header, end } = await readHeader(file);
   if (!isObject(header)) throw new InputError(`${path}: the header is not a JSON object. ${REMEDY}`);
@@ -61,7 +63,7 @@ async function readTensors(file: ByteSource): Promise<Map<string, StoredTensor>>
     const length = byteSize({ dtype, shape });
     if (to - from !== length) throw fault(`takes ${to - from} bytes, which does not fit ${dtype} [${shape}]`);
     spans.push([from, to, name]);
-    tensors.set(name, { dtype, shape, read: (into, offset) => file.read(into, end + from + offset) });
+    tensors.set(name, { dtype, shape, read: (into, offset, tap) => file.read(into, end + from + offset, tap) });
   }
   let reached = 0;
   for (const [from, to, name] of spans.sort((a, b) => a[0] - b[0] || a[1] - b[1])) {
@@ -69,14 +71,14 @@ async function readTensors(file: ByteSource): Promise<Map<string, StoredTensor>>
     reached = to;
   }
   if (end + reached > size) throw cutShort(path, size, end + reached);
-  return tensors;
+  return { tensors, starts: new Map(spans.map(([from, , name]) => [name, end + from])) };
 }
 
 /** Reads and checks the header only. */
 export async function openSafetensors(source: string | ByteSource): Promise<SafetensorsFile> {
   const file = typeof source === "string" ? await openFile(source) : source;
   try {
-    return { tensors: await readTensors(file), close: file.close };
+    return { ...(await readTensors(file)), close: file.close };
   } catch (error) {
     await file.close();
     throw error;

@@ -1,4 +1,5 @@
 import { product } from "../common/arrays.js";
+import type { ReadTap } from "../common/files.js";
 import { MiB } from "../common/units.js";
 import { DTYPE_BYTES, type Dtype, decodeFloats, isFloat } from "./dtypes.js";
 
@@ -7,7 +8,7 @@ export interface StoredTensor {
   readonly dtype: Dtype;
   readonly shape: readonly number[];
   /** Fills `into`, starting `offset` bytes into the tensor. */
-  read(into: Uint8Array, offset: number): Promise<void>;
+  read(into: Uint8Array, offset: number, tap?: ReadTap): Promise<void>;
 }
 
 const GATHER_BYTES = 4 * MiB;
@@ -31,7 +32,7 @@ export async function readFloats(tensor: StoredTensor): Promise<Float32Array> {
 /** The same bytes under another shape or type. */
 export function reinterpret(source: StoredTensor, shape: readonly number[], dtype = source.dtype): StoredTensor {
   if (byteSize({ dtype, shape }) !== byteSize(source)) throw new Error(`[${source.shape}] is not [${shape}]`);
-  return { dtype, shape, read: (into, offset) => source.read(into, offset) };
+  return { dtype, shape, read: (into, offset, tap) => source.read(into, offset, tap) };
 }
 
 interface Run {
@@ -51,7 +52,13 @@ function runsOf(indices: readonly number[], unit: number): Run[] {
 }
 
 /** Reads the part of `runs` within a window. Small runs that lie close together are fetched in one read. */
-async function readRuns(source: StoredTensor, runs: Run[], into: Uint8Array, offset: number): Promise<void> {
+async function readRuns(
+  source: StoredTensor,
+  runs: Run[],
+  into: Uint8Array,
+  offset: number,
+  tap?: ReadTap,
+): Promise<void> {
   const wanted = runs.flatMap(({ from, to, length }) => {
     const [start, end] = [Math.max(to, offset), Math.min(to + length, offset + into.length)];
     return start < end ? [{ from: from + start - to, to: start - offset, length: end - start }] : [];
@@ -66,11 +73,11 @@ async function readRuns(source: StoredTensor, runs: Run[], into: Uint8Array, off
       end = run.from + run.length;
     }
     if (next === first + 1) {
-      await source.read(into.subarray(to, to + length), from);
+      await source.read(into.subarray(to, to + length), from, tap);
       continue;
     }
     if (!span || span.length < end - from) span = new Uint8Array(end - from);
-    await source.read(span.subarray(0, end - from), from);
+    await source.read(span.subarray(0, end - from), from, tap);
     for (const run of wanted.slice(first, next))
       into.set(span.subarray(run.from - from, run.from - from + run.length), run.to);
   }
@@ -94,17 +101,17 @@ export function take(source: StoredTensor, axis: number, indices: readonly numbe
   const unit = byteSize({ dtype, shape: source.shape.slice(axis + 1) });
   const shape = source.shape.with(axis, indices.length);
   const runs = runsOf(indices, unit);
-  if (axis === 0) return { dtype, shape, read: (into, offset) => readRuns(source, runs, into, offset) };
+  if (axis === 0) return { dtype, shape, read: (...all) => readRuns(source, runs, ...all) };
 
   // Reading whole rows and picking from them beats one read for each small run.
   const [sourceRow, viewRow] = [source.shape[axis] * unit, indices.length * unit];
-  async function read(into: Uint8Array, offset: number): Promise<void> {
+  async function read(into: Uint8Array, offset: number, tap?: ReadTap): Promise<void> {
     const [first, end] = [Math.floor(offset / viewRow), Math.ceil((offset + into.length) / viewRow)];
     const batch = Math.min(end - first, Math.ceil(GATHER_BYTES / sourceRow));
     const [rows, picked] = [new Uint8Array(batch * sourceRow), new Uint8Array(batch * viewRow)];
     for (let row = first; row < end; row += batch) {
       const count = Math.min(batch, end - row);
-      await source.read(rows.subarray(0, count * sourceRow), row * sourceRow);
+      await source.read(rows.subarray(0, count * sourceRow), row * sourceRow, tap);
       gather(rows.subarray(0, count * sourceRow), sourceRow, runs, picked);
       const shift = row * viewRow - offset;
       into.set(

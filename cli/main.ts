@@ -11,8 +11,10 @@ import { addEval } from "./commands/eval.js";
 import { addGenerate } from "./commands/generate.js";
 import { addInit } from "./commands/init.js";
 import { addInspect } from "./commands/inspect.js";
+import { addPacking } from "./commands/pack.js";
 import { addRun } from "./commands/run.js";
 import { addSchema } from "./commands/schema.js";
+import { addShards } from "./commands/shards.js";
 import { addUpload } from "./commands/upload.js";
 import { Interrupted } from "./listeners.js";
 
@@ -49,6 +51,8 @@ for (const add of [
   addDiff,
   addApply,
   addUpload,
+  addPacking,
+  addShards,
   addDemo,
   addInit,
   addInspect,

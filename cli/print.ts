@@ -4,7 +4,7 @@ import { printable, terminalTable } from "../common/table.js";
 import { toJsonText } from "../common/text.js";
 import { evalTables } from "../eval/report/eval-tables.js";
 import type { Report } from "../eval/report/report.js";
-import { describeStep, sizeTable } from "../eval/report/tables.js";
+import { describeStep, placementTable, sizeTable } from "../eval/report/tables.js";
 import { verdictOf } from "../eval/report/verdict.js";
 import type { RunResult } from "../pipelines/results.js";
 
@@ -25,7 +25,11 @@ export function facts(entries: Record<string, string | number | undefined>): str
 
 export function reportSections(report: Report): string[] {
   const { headline, findings } = verdictOf(report);
-  const tables = [sizeTable(report), ...evalTables(report)].map(terminalTable);
+  const tables = [
+    sizeTable(report),
+    ...report.steps.map(placementTable).filter((table) => table !== undefined),
+    ...evalTables(report),
+  ].map(terminalTable);
   return [report.steps.map(describeStep).join("\n"), ...tables, [headline, ...findings].join("\n")];
 }
 

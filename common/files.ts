@@ -9,11 +9,17 @@ const MAX_CALL_BYTES = GiB;
 /** Below this, handing a read to another thread costs more than the read. */
 const SMALL_READ_BYTES = 65_536;
 
-export async function readAt(file: FileHandle, path: string, into: Uint8Array, position: number): Promise<void> {
+export async function readAt(
+  file: FileHandle,
+  path: string,
+  into: Uint8Array,
+  position: number,
+  blocking = false,
+): Promise<void> {
   for (let done = 0; done < into.length; ) {
     const length = Math.min(into.length - done, MAX_CALL_BYTES);
     const bytesRead =
-      length <= SMALL_READ_BYTES
+      blocking || length <= SMALL_READ_BYTES
         ? readSync(file.fd, into, done, length, position + done)
         : (await file.read(into, done, length, position + done)).bytesRead;
     if (bytesRead === 0) throw new RunError(`${path}: the file became shorter while it was being read.`);
@@ -44,27 +50,36 @@ export async function writeWhole(path: string, write: (file: FileHandle) => Prom
   await rename(partial, path);
 }
 
+/** The stored parts of one chunk of a packed file. */
+export type Halves = Partial<Record<"mantissas" | "exponents", Uint8Array>>;
+
+/** Goes along with a read, and counts what comes from disk. A packed file uses what it holds, and adds what it keeps. */
+export interface ReadTap {
+  bytesRead: number;
+  held?: Map<string, Halves>;
+  keeps?: Partial<Record<keyof Halves, boolean>>;
+}
+
 /** Bytes that can be read by position: a file here, or one on the Hub. */
 export interface ByteSource {
   /** For messages. */
   name: string;
   size: number;
-  read(into: Uint8Array, position: number): Promise<void>;
+  read(into: Uint8Array, position: number, tap?: ReadTap): Promise<void>;
   close(): Promise<void>;
 }
 
-export async function openFile(path: string): Promise<ByteSource> {
+export async function openFile(path: string, { blocking = false } = {}): Promise<ByteSource> {
   try {
     const info = await stat(path);
     if (!info.isFile())
       throw new InputError(`${path}: this is ${info.isDirectory() ? "a folder" : "a pipe or a device"}. Name a file.`);
     const file = await open(path);
-    return {
-      name: path,
-      size: info.size,
-      read: (into, position) => readAt(file, path, into, position),
-      close: () => file.close(),
+    const read: ByteSource["read"] = (into, position, tap) => {
+      if (tap) tap.bytesRead += into.length;
+      return readAt(file, path, into, position, blocking);
     };
+    return { name: path, size: info.size, read, close: () => file.close() };
   } catch (error) {
     throw unreadable(path, error);
   }

@@ -3,9 +3,12 @@ import { mkdirSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync }
 import { utimes } from "node:fs/promises";
 import { hostname } from "node:os";
 import { basename, join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
 import { codeOf } from "./errors.js";
+import type { Reporter } from "./progress.js";
 
 const PREFIX = "lock-";
+const [WAIT_MS, QUIET_WAITS] = [250, 10];
 const HEARTBEAT_MS = 10_000;
 /** A process on another machine cannot be asked, so its lock lapses when it has not been touched for this long. */
 const LAPSE_MS = 300_000;
@@ -57,4 +60,16 @@ export function tryLock(folder: string): { release(): void } | { holder: string 
       rmSync(path, { force: true });
     },
   };
+}
+
+/** Waits until the folder can be taken. Gives the function that releases it. */
+export async function waitForLock(folder: string, reporter: Reporter): Promise<() => void> {
+  for (let waits = 0; ; waits++) {
+    const lock = tryLock(folder);
+    if ("release" in lock) return lock.release;
+    if (waits === QUIET_WAITS) reporter.note(`Waiting for ${lock.holder}, which is at the same work`);
+    // Two that came at once have both stepped back, and must not meet again.
+    await sleep(WAIT_MS * (1 + Math.random()));
+    reporter.throwIfCancelled();
+  }
 }

@@ -47,3 +47,17 @@ export interface TuningReport {
   tokens: number;
   tokens_per_second: number;
 }
+
+export interface PlacementFigures {
+  /** The share of expert calls that are on the token's own device. */
+  local_share: number;
+  /** The busiest device over the mean one: in expert calls, as a mean over the layers, and in tokens. */
+  load_imbalance: number;
+  token_imbalance: number;
+}
+
+/** On held-out rows. `old_order` has its own best table, and `round_robin` deals tokens out in turn. */
+export interface PlacementReport extends Record<"placed" | "old_order" | "round_robin", PlacementFigures> {
+  devices: number;
+  tokens: number;
+}

@@ -76,13 +76,20 @@ export function deviceRemedy(kind: DeviceKind): string {
   return kind === "cuda" ? "Check the NVIDIA driver and the CUDA runtime." : "Install your GPU's Vulkan driver.";
 }
 
+function chosenGpu(gpus: readonly Device[]): Device {
+  const asked = process.env.MOE_COMPRESS_GPU || "0";
+  if (gpus[Number(asked)]) return gpus[Number(asked)];
+  throw new InputError(`MOE_COMPRESS_GPU is "${asked}". Set it to a number from 0 to ${gpus.length - 1}.`);
+}
+
 export function chooseDevice(choice: DeviceChoice): Device {
   const devices = listDevices(choice);
   const preferred: DeviceKind[] = choice === "auto" ? ["cuda", "metal", "vulkan", "cpu"] : [choice];
   for (const kind of preferred) {
     const ofKind = devices.filter((device) => device.kind === kind);
-    const device = ofKind.find(({ software }) => !software) ?? (choice === kind ? ofKind[0] : undefined);
-    if (device) return device;
+    const real = ofKind.filter(({ software }) => !software);
+    const usable = real.length || choice !== kind ? real : ofKind;
+    if (usable.length) return kind === "cpu" ? usable[0] : chosenGpu(usable);
   }
   const kind = preferred[preferred.length - 1];
   throw new InputError(`no ${kind} device was found. ${deviceRemedy(kind)} Or set "device: cpu".`);

@@ -1,6 +1,6 @@
 import { RunError } from "../common/errors.js";
 import { GiB } from "../common/units.js";
-import { chooseDevice, type Device, type DeviceChoice } from "./devices.js";
+import { chooseDevice, type Device, type DeviceChoice, listDevices } from "./devices.js";
 import { ggml, type Pointer } from "./ggml.js";
 import { Graph } from "./graph.js";
 import { type Kernel, loadKernel } from "./kernel.js";
@@ -45,6 +45,14 @@ export class Engine {
   /** Whether tensors lie in the process's own memory. */
   get onHost(): boolean {
     return this.device.kind === "cpu";
+  }
+
+  /** How many devices like this one there are, or 0 on a CPU. */
+  get gpus(): number {
+    const { kind, software } = this.device;
+    return this.onHost
+      ? 0
+      : listDevices(kind).filter((other) => other.kind === kind && other.software === software).length;
   }
 
   get description(): string {

@@ -2,9 +2,11 @@ import { createHash } from "node:crypto";
 import { type Domain, sequencesOf } from "../calibration/data/domain.js";
 import { bytesOf } from "../common/arrays.js";
 import type { CacheSettings } from "../model/generation/cache-policy.js";
+import type { Workspace } from "../model/stream/workspace.js";
 import { missCounter } from "./cache-misses.js";
 import { comparePaired, type Score } from "./estimates.js";
-import { measureFidelity } from "./fidelity.js";
+import type { RowSums } from "./fidelity.js";
+import { figuresOf, sumRows } from "./fidelity.js";
 import { measureHealth } from "./health.js";
 import type { EvalReport, RowsReport } from "./report/report.js";
 import type { Prompts, Task } from "./tasks/prepare.js";
@@ -33,14 +35,31 @@ function rounded(value: number): number {
   return Number(value.toPrecision(7));
 }
 
-async function evaluateText(
-  { domains, cache }: Suite,
-  { models, workspace }: Pick<Contest, "models" | "workspace">,
-): Promise<EvalReport> {
-  const tokens = sequencesOf(domains).map(({ length }) => length);
-  const misses = models.map(() => tokens.map(() => 0));
+/** Each row's sums by domain, and for each model each row's cache misses. Those of consecutive rows can be joined. */
+export interface RowResults {
+  rows: RowSums[][];
+  misses: number[][];
+}
+
+export interface Sides extends Pick<Contest, "models" | "workspace"> {
+  /** Measures the rows in other processes. */
+  spread?(domains: readonly Domain[], cache?: CacheSettings): Promise<RowResults>;
+}
+
+export async function measureRows(
+  models: Sides["models"],
+  domains: readonly Domain[],
+  cache: CacheSettings | undefined,
+  workspace: Workspace,
+): Promise<RowResults> {
+  const misses = models.map(() => sequencesOf(domains).map(() => 0));
   const hooks = cache && models.map((model, side) => missCounter(model, cache, misses[side]));
-  const { figures, rows } = await measureFidelity(...models, domains, workspace, { hooks });
+  return { rows: await sumRows({ models, domains, workspace, phase: "Evaluating", hooks }), misses };
+}
+
+async function evaluateText({ domains, cache }: Suite, { models, workspace, spread }: Sides): Promise<EvalReport> {
+  const tokens = sequencesOf(domains).map(({ length }) => length);
+  const { rows, misses } = await (spread?.(domains, cache) ?? measureRows(models, domains, cache, workspace));
   const byDomain = domains.map(({ name, sequences }, i): [string, RowsReport] => {
     const column = (key: keyof (typeof rows)[0][0]): number[] => rows[i].map((sums) => rounded(sums[key]));
     return [
@@ -52,7 +71,7 @@ async function evaluateText(
       },
     ];
   });
-  const report = { fidelity: figures, rows: { fidelity: Object.fromEntries(byDomain), tasks: {} } };
+  const report = { fidelity: figuresOf(domains, rows), rows: { fidelity: Object.fromEntries(byDomain), tasks: {} } };
   if (!cache) return report;
   const { original, compressed, difference } = comparePaired(misses[0], misses[1], tokens);
   const named = ({ score, stderr }: Score): { misses_per_token: number; stderr: number } => ({
@@ -62,7 +81,7 @@ async function evaluateText(
   return { ...report, cache: { ...cache, original: named(original), compressed: named(compressed), difference } };
 }
 
-export async function evaluate(suite: Suite, sides: Pick<Contest, "models" | "workspace">): Promise<Evaluation> {
+export async function evaluate(suite: Suite, sides: Sides): Promise<Evaluation> {
   // Each result is saved under a name that holds its rows and its settings.
   const remember = <T>(rows: readonly Int32Array[], settings: unknown, work: () => Promise<T>): Promise<T> =>
     sides.workspace.journal.remember(`eval-${fingerprintOf(rows, settings)}`, work);

@@ -3,7 +3,6 @@ import { sum } from "../common/arrays.js";
 import type { Model } from "../model/model.js";
 import { type Budget, type Load, loadOf, type PassPlan, passFlops, planPass } from "../model/stream/budget.js";
 import { headBytes, headFlops } from "../model/stream/head-tiles.js";
-import type { Workspace } from "../model/stream/workspace.js";
 import { compareHeads, type Positions } from "./compare-heads.js";
 import { comparePaired, estimate } from "./estimates.js";
 import { comparePair, type PairedPass } from "./paired-pass.js";
@@ -74,29 +73,21 @@ export function comparePositions<T>(
   );
 }
 
-/** `figures` has `all`, and an entry for each domain. `rows` follows the domains. */
-export async function measureFidelity(
-  original: Model,
-  compressed: Model,
-  domains: readonly Domain[],
-  workspace: Workspace,
-  { phase = "Evaluating", hooks }: Partial<Pick<PairedPass, "phase" | "hooks">> = {},
-): Promise<{ figures: Record<string, Fidelity>; rows: RowSums[][] }> {
-  const rows = await comparePositions(
-    { models: [original, compressed], domains, workspace, phase, hooks },
-    ({ originalLoss, loss, kl, agreement }) => ({
-      tokens: loss.length,
-      originalLoss: sum(originalLoss),
-      loss: sum(loss),
-      kl: sum(kl),
-      agreement: sum(agreement),
-    }),
-  );
-  return {
-    rows,
-    figures: Object.fromEntries([
-      ["all", summarize(rows.flat())],
-      ...domains.map(({ name }, i) => [name, summarize(rows[i])]),
-    ]),
-  };
+/** The sums of each domain's rows. */
+export function sumRows(pass: Comparing): Promise<RowSums[][]> {
+  return comparePositions(pass, ({ originalLoss, loss, kl, agreement }) => ({
+    tokens: loss.length,
+    originalLoss: sum(originalLoss),
+    loss: sum(loss),
+    kl: sum(kl),
+    agreement: sum(agreement),
+  }));
+}
+
+/** `all`, and an entry for each domain. */
+export function figuresOf(domains: readonly Domain[], rows: readonly RowSums[][]): Record<string, Fidelity> {
+  return Object.fromEntries([
+    ["all", summarize(rows.flat())],
+    ...domains.map(({ name }, i) => [name, summarize(rows[i])]),
+  ]);
 }

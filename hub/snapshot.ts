@@ -2,14 +2,13 @@ import { randomUUID } from "node:crypto";
 import { existsSync, readdirSync, readFileSync, statSync } from "node:fs";
 import { copyFile, mkdir, rename, symlink, writeFile } from "node:fs/promises";
 import { dirname, join, relative, sep } from "node:path";
-import { setTimeout as sleep } from "node:timers/promises";
 import { sum } from "../common/arrays.js";
 import { eachInParallel } from "../common/async.js";
 import { diskShortage } from "../common/disk.js";
 import { InputError, RunError } from "../common/errors.js";
 import type { ByteSource } from "../common/files.js";
 import { openFile } from "../common/files.js";
-import { tryLock } from "../common/lock.js";
+import { waitForLock } from "../common/lock.js";
 import type { Advance, Reporter } from "../common/progress.js";
 import type { JsonObject } from "../common/text.js";
 import { formatCount } from "../common/units.js";
@@ -24,7 +23,6 @@ import { Unreachable } from "./retry.js";
 const COMMIT = /^[0-9a-f]{40}$/;
 const PARALLEL_DOWNLOADS = 4;
 const MAX_FILES = 1_000_000;
-const LOCK_POLL_MS = 500;
 
 interface Listing {
   connection: Connection;
@@ -158,11 +156,11 @@ export class Snapshot {
     const [blob, link] = [this.blobOf(file), join(this.folder, file.path)];
     const locks = join(hubCache(), ".locks", storageOf(this.repo), `${file.oid}.moe-compress`);
     await mkdir(dirname(blob), { recursive: true });
-    while (sizeOnDisk(blob) !== file.size) {
-      const lock = tryLock(locks);
-      if ("holder" in lock) await sleep(LOCK_POLL_MS * (1 + Math.random()));
-      else await downloadBlob(connection, file, blob, advance).finally(lock.release);
-      advance(0);
+    const release = await waitForLock(locks, connection.reporter);
+    try {
+      if (sizeOnDisk(blob) !== file.size) await downloadBlob(connection, file, blob, advance);
+    } finally {
+      release();
     }
     // Windows lets few users make links.
     await putInPlace(link, (path) => symlink(relative(dirname(link), blob), path).catch(() => copyFile(blob, path)));
@@ -177,9 +175,9 @@ export class Snapshot {
     return {
       name: `${this.repo.name}/${path}`,
       size: file.size,
-      async read(into, position) {
+      async read(into, position, tap) {
         cached ??= sizeOnDisk(local) === file.size ? openFile(local) : undefined;
-        return cached ? (await cached).read(into, position) : remote(into, position);
+        return cached ? (await cached).read(into, position, tap) : remote(into, position);
       },
       close: async () => (await cached)?.close(),
     };

@@ -13,6 +13,7 @@ import { describeSettings } from "./file/resolved.js";
 import { type RunOptions, withJob } from "./job.js";
 import { checkDestination } from "./output-folder.js";
 import { reportOf, writeReport } from "./results.js";
+import { Spreader } from "./shards/executor.js";
 import type { WorkFolders } from "./work-folder.js";
 import { buildOutput, stateKey, withOutputLock } from "./work-folder.js";
 import { withWorkspace } from "./workspace.js";
@@ -42,6 +43,9 @@ export function evaluatePipeline(pipeline: string | object, options: EvalOptions
       ? { ...job.destination, output: resolve(options.output), inputs: [...job.destination.inputs, folder] }
       : undefined;
     if (destination) checkDestination(destination);
+    else if ((settings.executor?.type ?? "local") !== "local") {
+      throw new InputError("the shards of this executor need a folder that every node sees. Give one with --output.");
+    }
     return withModel(
       folder,
       async (compressed, source) => {
@@ -55,7 +59,11 @@ export function evaluatePipeline(pipeline: string | object, options: EvalOptions
         for (const { downloadWeights } of [job.source, source]) await downloadWeights();
         const measure = async (folders: Pick<WorkFolders, "scratch" | "state">, results?: string): Promise<Report> => {
           const { report: evaluation, samples } = await withWorkspace(budget, folders, reporter, (workspace) =>
-            evaluate(data.suite, { models: [original, compressed], workspace }),
+            evaluate(data.suite, {
+              models: [original, compressed],
+              workspace,
+              spread: new Spreader(settings, folders.state, workspace).evaluation(original, compressed),
+            }),
           );
           const report = await reportOf({
             original,

@@ -1,10 +1,12 @@
 import { workerBytes } from "../calibration/tokenizer/pool.js";
+import { InputError } from "../common/errors.js";
 import { type Listeners, Reporter } from "../common/progress.js";
 import { type DeviceChoice, Engine } from "../compute/index.js";
 import { encodePrompt, type PromptStyle, renderPrompt } from "../eval/generation/prompts.js";
 import { cutAtStop, loadVoice, requestFor, type WritingSettings, type Written } from "../eval/generation/writer.js";
 import { locateModel } from "../hub/repo.js";
 import { generate, type Offloading, withDecoder } from "../model/generation/generate.js";
+import type { Pools } from "../model/generation/pool-plan.js";
 import { readPredictor } from "../model/generation/prefetch.js";
 import { withModel } from "../model/open.js";
 import { memoryBudget } from "./workspace.js";
@@ -29,17 +31,19 @@ function settledPart(text: string, stop: readonly string[]): string {
   return whole;
 }
 
-/** Writes one reply. `misses` counts the experts that it waited for, and `capacity` those that a layer can hold. */
+/** Writes one reply. `misses` counts the experts that it waited for, and `pools` those that a layer can hold. */
 export function generateText(
   folder: string,
   prompt: string,
   options: GenerateOptions,
-): Promise<Written & Record<"seconds" | "misses" | "bytesRead" | "capacity", number>> {
+): Promise<Written & Record<"seconds" | "misses" | "bytesRead", number> & { pools: Pools }> {
   const { settings, offloading, onText } = options;
   const reporter = new Reporter(options);
   return withModel(
     locateModel(folder),
     async (model, source) => {
+      if (offloading.shares && !source.packed)
+        throw new InputError(`--cache-pools needs a packed model. Run "moe-compress pack" on ${folder}.`);
       const voice = await loadVoice(model);
       const { tokenizer, endTokens } = voice;
       const plain = requestFor(
@@ -70,7 +74,7 @@ export function generateText(
         // With room for every expert, a prefetch would only read some that are never used.
         const predictor =
           options.prefetch && decoder.plan.capacity < model.experts && (await readPredictor(model, reporter));
-        if (predictor) await decoder.prefetch(predictor, plain.prompt);
+        if (predictor) await decoder.caches.prefetch(predictor, plain.prompt);
         const [completion] = await generate(decoder, requests, endTokens, () => reporter.throwIfCancelled());
         const text = cutAtStop(tokenizer.decode(completion.tokens), settings.stop);
         show(text);
@@ -78,9 +82,9 @@ export function generateText(
           ...completion,
           text,
           seconds: (performance.now() - started) / 1000,
-          misses: decoder.misses,
-          bytesRead: decoder.bytesRead,
-          capacity: decoder.plan.capacity,
+          misses: decoder.caches.misses,
+          bytesRead: decoder.caches.bytesRead,
+          pools: decoder.caches.pools,
         };
       }).finally(() => engine.close());
     },

@@ -6,7 +6,7 @@ import type { OpenCheckpoint } from "../checkpoint/checkpoint.js";
 import { listSideFiles, RESULTS_FOLDER } from "../checkpoint/side-files.js";
 import { type Listeners, Reporter } from "../common/progress.js";
 import { formatCount } from "../common/units.js";
-import { Engine } from "../compute/index.js";
+import { Engine, listDevices } from "../compute/index.js";
 import { isOnHub, repoOfFolder } from "../hub/repo.js";
 import { permitUpload } from "../hub/upload.js";
 import { dropMtp } from "../model/edits/drop-mtp.js";
@@ -14,8 +14,9 @@ import { buildModel, type Model } from "../model/model.js";
 import type { Detail, ModelSource } from "../model/open.js";
 import { openSource } from "../model/open.js";
 import type { KeyPath } from "./file/document.js";
-import { loadPipeline, type Pipeline } from "./file/load.js";
+import { loadPipeline, type Pipeline, rethrowAt } from "./file/load.js";
 import { checkDestination, type Destination } from "./output-folder.js";
+import { checkSlurm } from "./shards/slurm.js";
 import { checkOrder } from "./steps/order.js";
 import type { Step } from "./steps/step.js";
 import { refuseSourceRepo } from "./upload/upload.js";
@@ -76,7 +77,8 @@ function dataSettings(
 }
 
 /** The files of each data source, which must all exist. Those on the Hub are only listed. */
-async function findData({ settings, at }: Pipeline, reporter: Reporter): Promise<Map<string, DataFiles>> {
+async function findData(pipeline: Pipeline, reporter: Reporter): Promise<Map<string, DataFiles>> {
+  const { settings } = pipeline;
   const sections: [KeyPath, DomainSource[] | undefined][] = [
     [["calibration"], settings.calibration.data],
     [["eval"], settings.eval ? settings.eval.data : undefined],
@@ -88,10 +90,8 @@ async function findData({ settings, at }: Pipeline, reporter: Reporter): Promise
   const found = new Map<string, DataFiles>();
   for (const [section, sources = []] of sections) {
     for (const { name, path } of sources) {
-      const files = await findDataFiles(path, reporter, section[0] === "eval" ? "test" : "train").catch((error) =>
-        at([...section, "data", ...(sources.length > 1 ? [name] : [])], () => {
-          throw error;
-        }),
+      const files = await findDataFiles(path, reporter, section[0] === "eval" ? "test" : "train").catch(
+        rethrowAt(pipeline, [...section, "data", ...(sources.length > 1 ? [name] : [])]),
       );
       found.set(path, files);
     }
@@ -154,11 +154,18 @@ export async function withJob<T>(
     if (settings.upload && steps.length) {
       const base = repoOfFolder(source.folder)?.name ?? settings.base_model;
       refuseSourceRepo(settings.upload.repo, base);
-      await permitUpload(settings.upload, reporter);
+      await permitUpload(settings.upload, reporter).catch(rethrowAt(pipeline, ["upload"]));
       if (!base)
         reporter.warn('The model card will not name its source. Set "base_model" to the source\'s name on the Hub.');
     }
-    engine = at(["device"], () => new Engine({ device: settings.device, warn: (message) => reporter.warn(message) }));
+    const { type = "local", sbatch = [] } = settings.executor ?? {};
+    if (type === "slurm") await checkSlurm(sbatch).catch(rethrowAt(pipeline, ["executor"]));
+    // A cluster's login node may lack the device that the shards will use.
+    const elsewhere = type !== "local" && !listDevices(settings.device).some(({ kind }) => kind === settings.device);
+    engine = at(
+      ["device"],
+      () => new Engine({ device: elsewhere ? "auto" : settings.device, warn: (message) => reporter.warn(message) }),
+    );
     const memoryBytes = memoryBudget(settings.memory, reporter);
     return await work({
       pipeline,

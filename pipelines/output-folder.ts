@@ -1,6 +1,7 @@
 import { accessSync, constants, existsSync, readdirSync, realpathSync, statSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { type Checkpoint, weightBytes } from "../checkpoint/checkpoint.js";
+import { PACK_MANIFEST } from "../checkpoint/packed/manifest.js";
 import { listSideFiles, RESULTS_FOLDER } from "../checkpoint/side-files.js";
 import { sum } from "../common/arrays.js";
 import { nearestExisting } from "../common/disk.js";
@@ -28,7 +29,7 @@ export interface Destination {
 /** A folder that holds a clone's or a download's own files is the user's, even if we once wrote its model. */
 function isOurs(folder: string): boolean {
   const has = (...parts: string[]): boolean => existsSync(join(folder, ...parts));
-  return has(RESULTS_FOLDER, "report.json") && !has(".git") && !repoOfFolder(folder);
+  return (has(RESULTS_FOLDER, "report.json") || has(PACK_MANIFEST)) && !has(".git") && !repoOfFolder(folder);
 }
 
 export function checkDestination({ output, inputs, overwrite }: Destination): void {

@@ -1,99 +1,25 @@
+import { writeFile } from "node:fs/promises";
+import { join } from "node:path";
 import { type Domain, sequencesOf, tokenCount } from "../calibration/data/domain.js";
+import { RESULTS_FOLDER } from "../checkpoint/side-files.js";
 import { messageOf, RunError } from "../common/errors.js";
-import { measureDiscrepancy } from "../eval/discrepancy.js";
+import { PLACEMENT_FILE } from "../deploy/place/placement.js";
 import { evaluate, fingerprintOf } from "../eval/evaluate.js";
-import type { DomainReport, MixingRound, Report, StepReport } from "../eval/report/report.js";
-import type { Predictor } from "../model/generation/prefetch.js";
-import { readPredictor, renumberPredictor, writePredictor } from "../model/generation/prefetch.js";
-import type { Model } from "../model/model.js";
+import type { DomainReport, Report } from "../eval/report/report.js";
+import { writePredictor } from "../model/generation/prefetch.js";
 import { withModel } from "../model/open.js";
-import { sizeOf } from "../model/size.js";
 import type { Workspace } from "../model/stream/workspace.js";
+import { compress } from "./compress.js";
 import { costsOf, downloadBeside, loadsOf } from "./costs.js";
 import { type Data, prepareData } from "./data.js";
 import { describeSettings, renderResolved } from "./file/resolved.js";
 import { type Job, type RunOptions, withJob } from "./job.js";
-import { mixDynamically } from "./mixing.js";
-import type { Decision } from "./plan/plan-file.js";
 import { type RunResult, reportOf, writeModel, writeResults } from "./results.js";
+import { Spreader } from "./shards/executor.js";
 import { sendFolder } from "./upload/upload.js";
+import type { WorkFolders } from "./work-folder.js";
 import { buildOutput, stateKey, withOutputLock } from "./work-folder.js";
 import { withWorkspace } from "./workspace.js";
-
-interface Compressed {
-  model: Model;
-  steps: StepReport[];
-  decisions: Decision[];
-  predictor?: Predictor;
-}
-
-/** A predictor names experts by number, so it follows a pruning or a reordering, and cannot follow a merge. */
-function carried(
-  predictor: Predictor | undefined,
-  model: Model,
-  decisions: readonly Decision[],
-): Predictor | undefined {
-  return decisions.reduce((own, decision) => {
-    if (!own || decision.step === "merge") return undefined;
-    return decision.step === "prune"
-      ? renumberPredictor(
-          own,
-          model,
-          decision.layers.map(({ kept }) => kept),
-        )
-      : own;
-  }, predictor);
-}
-
-async function runSteps(
-  { pipeline: { settings }, models: [original] }: Job,
-  domains: Domain[],
-  { validation, training }: Data,
-  workspace: Workspace,
-): Promise<Compressed> {
-  const context = {
-    original,
-    domains,
-    validation,
-    training,
-    workspace,
-    seed: settings.seed,
-    cache: settings.calibration.cache,
-  };
-  const done: Compressed = {
-    model: original,
-    steps: [],
-    decisions: [],
-    predictor: await readPredictor(original, workspace.reporter),
-  };
-  for (const step of settings.steps) {
-    const started = performance.now();
-    const { model, report, decisions, predictor } = await step.run(done.model, context);
-    const seconds = (performance.now() - started) / 1000;
-    done.steps.push({ step: step.name, seconds, before: sizeOf(done.model), after: sizeOf(model), ...report });
-    done.decisions.push(...decisions);
-    done.predictor = predictor ?? carried(done.predictor, model, decisions);
-    done.model = model;
-  }
-  return done;
-}
-
-async function runWithMixing(
-  job: Job,
-  data: Data,
-  workspace: Workspace,
-): Promise<{ result: Compressed; domains: Domain[]; rounds?: MixingRound[] }> {
-  const { mixing, rounds, samples, data: sources } = job.pipeline.settings.calibration;
-  const compress = (domains: Domain[]): Promise<Compressed> => runSteps(job, domains, data, workspace);
-  if (mixing === "fixed" || samples === "all")
-    return { result: await compress(data.calibration), domains: data.calibration };
-  const startWeights = sources.map(({ weight }, i) => weight * data.sizes[i]);
-  const measure = ({ model }: Compressed): Promise<number[]> =>
-    workspace.journal
-      .section()
-      .remember("discrepancy", () => measureDiscrepancy(job.original, model, data.validation, workspace));
-  return mixDynamically({ pools: data.calibration, samples, rounds, startWeights, compress, measure });
-}
 
 function describeDomains(domains: readonly Domain[]): Record<string, DomainReport> {
   return Object.fromEntries(
@@ -101,7 +27,14 @@ function describeDomains(domains: readonly Domain[]): Record<string, DomainRepor
   );
 }
 
-async function produce(job: Job, data: Data, folder: string, workspace: Workspace, started: number): Promise<Report> {
+async function produce(
+  job: Job,
+  data: Data,
+  { output: folder, state }: WorkFolders,
+  workspace: Workspace,
+  started: number,
+): Promise<Report> {
+  const spreader = new Spreader(job.pipeline.settings, state, workspace);
   const {
     pipeline: { settings },
     calibration: { seqLen },
@@ -109,10 +42,10 @@ async function produce(job: Job, data: Data, folder: string, workspace: Workspac
     reporter,
   } = job;
   const {
-    result: { model, steps, decisions, predictor },
+    result: { model, steps, decisions, predictor, placement },
     domains,
     rounds,
-  } = await runWithMixing(job, data, workspace);
+  } = await compress(job, data, workspace, spreader);
   await writeModel(model, folder, settings.shard_size, reporter);
   const resolved = { ...settings, memory: job.memoryBytes, calibration: { ...settings.calibration, seq_len: seqLen } };
   const calibration = {
@@ -124,7 +57,11 @@ async function produce(job: Job, data: Data, folder: string, workspace: Workspac
   };
   // Opening the folder again means that the report describes the files as written.
   return withModel(folder, async (compressed) => {
-    const { report: evaluation, samples } = await evaluate(data.suite, { models: [original, compressed], workspace });
+    const { report: evaluation, samples } = await evaluate(data.suite, {
+      models: [original, compressed],
+      workspace,
+      spread: spreader.evaluation(original, compressed),
+    });
     const outcome = {
       original,
       compressed,
@@ -141,6 +78,7 @@ async function produce(job: Job, data: Data, folder: string, workspace: Workspac
       baseModel: settings.base_model,
     });
     await writeResults(folder, { original, report, samples, decisions, resolvedPipeline: renderResolved(resolved) });
+    if (placement) await writeFile(join(folder, RESULTS_FOLDER, PLACEMENT_FILE), JSON.stringify(placement));
     if (predictor) await writePredictor(folder, compressed, predictor);
     return report;
   });
@@ -181,9 +119,7 @@ export function runPipeline(pipeline: string | object, options: RunOptions = {})
       const build = { destination, key: keyOf(job, data), diskBytes: diskBytes + downloadBeside(job), reporter };
       const report = await buildOutput(build, async (folders) => {
         await job.source.downloadWeights();
-        return withWorkspace(budget, folders, reporter, (workspace) =>
-          produce(job, data, folders.output, workspace, started),
-        );
+        return withWorkspace(budget, folders, reporter, (workspace) => produce(job, data, folders, workspace, started));
       });
       return { output: destination.output, report, url: await uploadOutput(job) };
     }),

@@ -15,7 +15,8 @@ import { copyModel, jsonLines, ROOT, readJson, TINY, temporaryFile } from "./sup
 
 async function contents(bytes, field?) {
   const rows = [];
-  await readRows({ path: temporaryFile("rows.jsonl", bytes), field }, ({ content }) => rows.push(content));
+  const path = temporaryFile("rows.jsonl", bytes);
+  await readRows({ path, field }, [path], ({ content }) => rows.push(content));
   return rows;
 }
 
@@ -68,7 +69,7 @@ describe("JSON Lines", () => {
     await fc.assert(
       fc.asyncProperty(row, async (value) => {
         const result = await contents(`\n${JSON.stringify(value)}`).catch((error) => error);
-        if (Array.isArray(result)) return void expect(result.length).toBeLessThan(2);
+        if (Array.isArray(result)) return void expect(result.length).toBeLessThanOrEqual([value].flat().length);
         expect(result).toBeInstanceOf(InputError);
         expect(result.message).toContain("rows.jsonl:2");
       }),

@@ -58,7 +58,7 @@ test.each(readdirSync(join(ROOT, "examples", "methods")))("the example %s passes
   const { original, compressed } = await estimatePipeline(join(ROOT, "examples", "methods", file), {
     set: [`output=${temporaryFolder()}`],
   });
-  expect(compressed.bytes).toBeLessThan(original.bytes);
+  expect(compressed.bytes < original.bytes).toBe(!/cache-locality|place/.test(file));
 });
 
 describe("auto", () => {

@@ -1,13 +1,12 @@
 import { createHash } from "node:crypto";
 import { statSync } from "node:fs";
 import { join } from "node:path";
-import { pathToFileURL } from "node:url";
 import type { Piscina } from "piscina";
 import { bytesOf } from "../../common/arrays.js";
 import { inBackground } from "../../common/async.js";
 import { InputError } from "../../common/errors.js";
-import { packagePath } from "../../common/paths.js";
 import { formatCount, MiB } from "../../common/units.js";
+import { workerPool } from "../../common/workers.js";
 import type { Row } from "../data/row.js";
 import { plainIds } from "./marks.js";
 import type { Encoded, Task } from "./worker.js";
@@ -42,9 +41,7 @@ export class TokenizerPool {
     const contents = rows.flatMap(({ content }) => ("ids" in content ? [] : [content]));
     let encoded: Encoded[] = [];
     if (contents.length) {
-      const filename = pathToFileURL(packagePath("dist", "calibration", "tokenizer", "worker.js")).href;
-      const options = { filename, minThreads: 0, maxThreads: this.threads, idleTimeout: 60_000, execArgv: [] };
-      this.workers ??= import("piscina").then(({ Piscina }) => new Piscina(options));
+      this.workers ??= workerPool(["calibration", "tokenizer", "worker.js"], this.threads);
       encoded = await (await this.workers).run({ folder: this.folder, contents, maxTokens, marking });
     }
     let next = 0;

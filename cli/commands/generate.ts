@@ -1,10 +1,13 @@
 import { type Command, InvalidArgumentError } from "commander";
 import { parse } from "yaml";
+import { sum } from "../../common/arrays.js";
 import { printable } from "../../common/table.js";
 import type { JsonObject } from "../../common/text.js";
 import { formatBytes } from "../../common/units.js";
 import { DEVICE_CHOICES, type DeviceChoice } from "../../compute/index.js";
 import { CACHE_POLICIES, type CachePolicyName } from "../../model/generation/cache-policy.js";
+import type { Pools } from "../../model/generation/pool-plan.js";
+import { POOLS } from "../../model/generation/pool-plan.js";
 import { DEFAULT_MAX_TOKENS } from "../../pipelines/file/eval-schema.js";
 import { between, oneOf, size, whole } from "../../pipelines/file/values.js";
 import { generateText } from "../../pipelines/generate.js";
@@ -26,6 +29,7 @@ interface Flags {
   memory?: number;
   cachePolicy: CachePolicyName;
   cacheCapacity?: number;
+  cachePools?: Pools;
   prefetch: boolean;
 }
 
@@ -37,13 +41,22 @@ function templateVariable(setting: string, earlier: JsonObject = {}): JsonObject
   throw new InvalidArgumentError("Write it as name=value, such as enable_thinking=false.");
 }
 
+function poolShares(text: string): Pools {
+  const shares = text.split(",").map(Number);
+  if (shares.length !== POOLS.length || !shares.every((share) => share >= 0 && share < 1e9) || sum(shares) === 0) {
+    throw new InvalidArgumentError("Write four numbers, such as 1,2,0,0.");
+  }
+  const [whole, compressed, mantissas, exponents] = shares;
+  return { whole, compressed, mantissas, exponents };
+}
+
 async function run(folder: string, flags: Flags): Promise<void> {
   const { prompt, system, raw, template, maxTokens, temperature, topK, topP, seed, stop = [], device, memory } = flags;
   // On a terminal, what a model writes must not move the cursor.
   const onText = (text: string): void => void process.stdout.write(process.stdout.isTTY ? printable(text) : text);
   const settings = { maxTokens, temperature, topK, topP, seed, stop: stop.filter(Boolean) };
-  const offloading = { policy: flags.cachePolicy, capacity: flags.cacheCapacity };
-  const { tokens, ending, seconds, misses, bytesRead, capacity } = await withListeners((listeners) =>
+  const offloading = { policy: flags.cachePolicy, capacity: flags.cacheCapacity, shares: flags.cachePools };
+  const { tokens, ending, seconds, misses, bytesRead, pools } = await withListeners((listeners) =>
     generateText(folder, prompt, {
       ...listeners,
       chat: raw ? false : undefined,
@@ -58,7 +71,8 @@ async function run(folder: string, flags: Flags): Promise<void> {
     }),
   );
   process.stdout.write("\n");
-  const reads = `${misses} experts read on demand, ${formatBytes(bytesRead)} in all, ${capacity} held for each layer`;
+  const held = POOLS.flatMap((pool) => (pools[pool] ? [`${pools[pool]} ${pool}`] : [])).join(", ");
+  const reads = `${misses} experts read on demand, ${formatBytes(bytesRead)} in all, ${held} held for each layer`;
   process.stderr.write(`${tokens.length} tokens in ${seconds.toFixed(1)} s; ended by ${ending}; ${reads}\n`);
 }
 
@@ -93,6 +107,11 @@ export function addGenerate(program: Command): void {
       "--cache-capacity <n>",
       "experts to hold for each layer (default: as many as fit)",
       checked(whole(1, 2 ** 20)),
+    )
+    .option(
+      "--cache-pools <shares>",
+      `for a packed model, the shares of ${POOLS.join(",")}, such as 1,2,0,0 (default: planned)`,
+      poolShares,
     )
     .option("--no-prefetch", "do not warm the expert cache from the predictor of a fine-tuned model")
     .action(run);

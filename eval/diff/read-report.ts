@@ -2,8 +2,8 @@ import { existsSync, statSync } from "node:fs";
 import { join } from "node:path";
 import { z } from "zod";
 import { RESULTS_FOLDER } from "../../checkpoint/side-files.js";
+import { readChecked } from "../../common/checked-json.js";
 import { InputError } from "../../common/errors.js";
-import { readJsonObject } from "../../common/text.js";
 import { REPORT_VERSION } from "../report/report.js";
 
 const numbers = z.array(z.number());
@@ -46,10 +46,5 @@ export async function readReport(path: string): Promise<DiffedReport> {
     throw new InputError(
       `${path}: there is no ${RESULTS_FOLDER}/report.json in this folder. Name an output of moe-compress.`,
     );
-  const parsed = diffedReport.safeParse(await readJsonObject(file));
-  if (parsed.success) return parsed.data;
-  const [{ path: keys, message }] = parsed.error.issues;
-  throw new InputError(
-    `${file}: "${keys.map(String).join(".")}" is not as a report has it (${message}). Name a report.json of moe-compress.`,
-  );
+  return readChecked(file, diffedReport, "Name a report.json of moe-compress.");
 }

@@ -5,7 +5,15 @@ import { cacheTable, fidelityTable, healthTable, taskTable } from "./eval-tables
 import { folded, html, htmlTable, type Markup } from "./markup.js";
 import type { Report, StepReport } from "./report.js";
 import { STYLE } from "./style.js";
-import { calibrationTable, candidateTable, describeStep, mixingTable, repairTable, sizeTable } from "./tables.js";
+import {
+  calibrationTable,
+  candidateTable,
+  describeStep,
+  mixingTable,
+  placementTable,
+  repairTable,
+  sizeTable,
+} from "./tables.js";
 import { tuningSection } from "./tuning.js";
 import { verdictOf } from "./verdict.js";
 
@@ -21,7 +29,8 @@ function note(text: string): Markup {
 
 function stepSection(step: StepReport): Markup {
   const map = step.layers[0]?.scores.length ? expertMap(step.layers) : undefined;
-  return html`<h3>${describeStep(step)}</h3>${map}${step.finetune && tuningSection(step.finetune)}${folded("All candidates", candidateTable(step))}${folded("Each layer's repair", repairTable(step))}`;
+  const placement = placementTable(step);
+  return html`<h3>${describeStep(step)}</h3>${map}${placement && htmlTable(placement)}${step.finetune && tuningSection(step.finetune)}${folded("All candidates", candidateTable(step))}${folded("Each layer's repair", repairTable(step))}`;
 }
 
 function quoted(label: string, text: string): Markup {

@@ -1,4 +1,4 @@
-import type { TuningReport } from "../../common/step-reports.js";
+import type { PlacementReport, TuningReport } from "../../common/step-reports.js";
 import type { CacheSettings } from "../../model/generation/cache-policy.js";
 import type { Difference } from "../estimates.js";
 import type { Fidelity } from "../fidelity.js";
@@ -74,6 +74,7 @@ export interface StepReport {
   repair?: RepairReport[];
   candidates?: CandidateReport[];
   finetune?: TuningReport;
+  placement?: PlacementReport;
 }
 
 export interface DomainReport {

@@ -70,7 +70,27 @@ export function repairTable({ repair }: StepReport): Table | undefined {
   return rows && [["Layer", "Held-out error before", "After", "λ", "Gradient steps"], ...rows];
 }
 
-export function describeStep({ step, method, before, after, layers, mtp, repair, finetune }: StepReport): string {
+export function placementTable({ placement }: StepReport): Table | undefined {
+  if (!placement) return undefined;
+  const labels = { placed: "New order", old_order: "Old order, with its best table", round_robin: "Round-robin" };
+  const rows = (["placed", "old_order", "round_robin"] as const).map((key) => {
+    const { local_share: local, load_imbalance: calls, token_imbalance: tokens } = placement[key];
+    return [labels[key], formatPercent(local), calls.toFixed(2), tokens.toFixed(2)];
+  });
+  return [[`On ${placement.devices} devices`, "Local calls", "Imbalance of calls", "Of tokens"], ...rows];
+}
+
+export function describeStep({
+  step,
+  method,
+  before,
+  after,
+  layers,
+  mtp,
+  repair,
+  finetune,
+  placement,
+}: StepReport): string {
   const widths = layers.flatMap((layer) => layer.widths ?? []);
   const narrowest = widths.reduce((least, width) => Math.min(least, width), after.expert_width);
   const narrowed =
@@ -83,6 +103,8 @@ export function describeStep({ step, method, before, after, layers, mtp, repair,
     repair &&
       `${repair.filter((layer) => layer.error_after < layer.error_before).length} of ${repair.length} layers improved`,
     finetune && describeTuning(finetune),
+    placement &&
+      `on ${placement.devices} devices, ${formatPercent(placement.placed.local_share)} of calls are local, against ${formatPercent(placement.old_order.local_share)} before`,
   ].filter(Boolean);
   const main = `${step} (${method}): ${changes.join(", ") || "the size stays"}`;
   return mtp ? `${main}. Multi-token-prediction layers were scored ${mtp.scored}` : main;

@@ -19,7 +19,7 @@ import type { TuningPlan } from "./plan.js";
 /** The held-out rows are measured about this many times, but no more often than every few steps. */
 const CHECKS = { count: 10, leastSteps: 10 };
 /** Without a `cache_weight`, the weight is steered toward this share of the allowed rise in perplexity. */
-const AIM = 0.8;
+const AIM = 0.9;
 
 /** All that a killed run needs to go on. */
 export interface TrainingState {

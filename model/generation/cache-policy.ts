@@ -11,13 +11,13 @@ const DECAY = { lfu: 1, gamma: 0.9 };
 export class CachePolicy {
   readonly held = new Set<number>();
   /** A count, a decayed count, or the time of the last use. The lowest goes first, then the lowest index. */
-  private readonly worth: Float64Array;
+  readonly worth: Float64Array;
   private time = 0;
 
   constructor(
     private readonly name: CachePolicyName,
     experts: number,
-    readonly capacity: number,
+    public capacity: number,
   ) {
     this.worth = new Float64Array(experts);
   }
@@ -26,6 +26,14 @@ export class CachePolicy {
   expect(shares: Float32Array): { expert: number; evicted?: number }[] {
     for (let e = 0; e < shares.length; e++) this.worth[e] += shares[e];
     return this.admit(best(shares, this.capacity));
+  }
+
+  /** Gives the experts that no longer fit. */
+  resize(capacity: number): number[] {
+    this.capacity = capacity;
+    const evicted = best(this.worth, this.held.size, [...this.held]).slice(capacity);
+    for (const expert of evicted) this.held.delete(expert);
+    return evicted;
   }
 
   /** Counts one token's experts. */

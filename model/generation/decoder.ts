@@ -1,4 +1,3 @@
-import { sum } from "../../common/arrays.js";
 import {
   add,
   addRows,
@@ -20,11 +19,9 @@ import type { Segment } from "../parts/mixer.js";
 import { expectFinite } from "../stream/finite.js";
 import { readEmbeddings } from "../stream/pass.js";
 import type { WeightGroup } from "../weight-group.js";
-import type { CachePolicyName } from "./cache-policy.js";
-import { ExpertCache } from "./expert-cache.js";
+import type { Caching } from "./expert-caches.js";
+import { ExpertCaches } from "./expert-caches.js";
 import type { GenerationPlan } from "./plan.js";
-import type { Predictor } from "./prefetch.js";
-import { predictUse, promptEmbedding } from "./prefetch.js";
 
 /** The next tokens of one sequence. */
 export interface Feed extends Pick<Segment, "start" | "total"> {
@@ -36,7 +33,7 @@ export interface Feed extends Pick<Segment, "start" | "total"> {
 /** Runs a whole model on a few tokens at a time. */
 export class Decoder {
   private readonly scope: Scope;
-  private readonly caches: Map<Layer, ExpertCache>;
+  readonly caches: ExpertCaches;
   /** The hidden states of a step, and the experts' input. */
   private readonly states: Tensor;
   private readonly normed: Tensor;
@@ -45,37 +42,21 @@ export class Decoder {
     readonly model: Model,
     readonly engine: Engine,
     readonly plan: GenerationPlan,
-    policy: CachePolicyName,
+    caching: Omit<Caching, "capacity">,
   ) {
     this.scope = new Scope(engine);
     [this.states, this.normed] = [0, 1].map(() => this.scope.allocate([plan.chunkTokens, model.hidden]));
-    this.caches = new Map(
-      model.moeLayers.map((layer) => [layer, new ExpertCache(engine, layer.moe, policy, plan.capacity)]),
-    );
-  }
-
-  get bytesRead(): number {
-    return sum([...this.caches.values()].map(({ bytesRead }) => bytesRead));
-  }
-
-  /** Fills each layer's cache with the experts that a prompt is expected to need. */
-  async prefetch(predictor: Predictor, prompt: Int32Array): Promise<void> {
-    const shares = predictUse(predictor, await promptEmbedding(this.model, prompt));
-    for (const [layer, cache] of [...this.caches.values()].entries()) await cache.prefetch(shares[layer]);
-  }
-
-  /** Experts that a token had to wait for so far. */
-  get misses(): number {
-    return sum([...this.caches.values()].map(({ misses }) => misses));
+    this.caches = new ExpertCaches(model, engine, { ...caching, capacity: plan.capacity });
   }
 
   async load(): Promise<void> {
     for (const group of [this.model.head.weights, ...this.plan.resident]) await group.hold(this.scope);
+    await this.caches.start();
   }
 
   close(): void {
     for (const group of [this.model.head.weights, ...this.plan.resident]) group.release();
-    for (const cache of this.caches.values()) cache.free();
+    this.caches.free();
     this.scope.free();
     this.engine.releaseScratch();
   }
@@ -98,6 +79,7 @@ export class Decoder {
       const groups = [layer.mixing.weights, layer.feedForward.weights, ...(layer.moe ? [layer.moe.weights] : [])];
       await this.using(groups, () => this.runLayer(layer, segments, ids.length));
     }
+    this.caches.noteTokens(ids.length);
     let end = 0;
     const lastRows = feeds.flatMap(({ start, total, ids: { length } }) => {
       end += length;
@@ -124,7 +106,7 @@ export class Decoder {
     expectFinite(logits, `layer ${layer.index}, or the one before it`);
     const routing = route(moe.router(), logits);
     const assignments = assignTokens(routing, moe.count);
-    await this.caches.get(layer)?.use(routing, (wave) =>
+    await this.caches.of(layer)?.use(routing, (wave) =>
       engine.run(() => {
         for (const [index, expert] of wave) {
           const { rows, gates } = assignments[index];

@@ -1,11 +1,12 @@
-import { matrixBytes } from "../../checkpoint/matrix.js";
-import { pieces, sum } from "../../common/arrays.js";
+import { best, pieces } from "../../common/arrays.js";
 import { allEnded } from "../../common/async.js";
 import { type Engine, Scope } from "../../compute/index.js";
 import type { MoeBlock } from "../moe/block.js";
 import { type DeviceExpert, loadExpert } from "../moe/experts.js";
 import type { Routing } from "../moe/routing.js";
 import { CachePolicy, type CachePolicyName } from "./cache-policy.js";
+import { HalfPools, tapped } from "./half-pools.js";
+import type { Pools } from "./pool-plan.js";
 
 /** Experts that are read side by side, and that run in one graph. */
 const WAVE = 16;
@@ -15,7 +16,10 @@ export class ExpertCache {
   misses = 0;
   bytesRead = 0;
   private readonly policy: CachePolicy;
-  private readonly scopes: Scope[] = [];
+  /** How often each expert was chosen. */
+  readonly counts: Float64Array;
+  private readonly halves: HalfPools;
+  private readonly scopes = new Set<Scope>();
   private readonly slots = new Map<number, { scope: Scope; expert: DeviceExpert }>();
 
   constructor(
@@ -25,12 +29,15 @@ export class ExpertCache {
     capacity: number,
   ) {
     this.policy = new CachePolicy(policy, moe.count, capacity);
+    this.counts = new Float64Array(moe.count);
+    this.halves = new HalfPools((expert) => this.policy.worth[expert]);
   }
 
   /** Calls `visit` with all the experts of a routing, a few at a time. Those at hand go first, lest they be evicted. */
   async use({ experts, topK }: Routing, visit: (wave: [index: number, expert: DeviceExpert][]) => void): Promise<void> {
     const { policy, slots } = this;
     for (let start = 0; start < experts.length; start += topK) policy.count(experts.subarray(start, start + topK));
+    for (const expert of experts) this.counts[expert]++;
     const wanted = [...new Set(experts)].sort((a, b) => Number(slots.has(b)) - Number(slots.has(a)) || a - b);
     for (const [start, length] of pieces(wanted.length, Math.min(WAVE, policy.capacity))) {
       const wave = wanted.slice(start, start + length);
@@ -50,15 +57,26 @@ export class ExpertCache {
     await allEnded(this.policy.expect(shares).map(({ expert, evicted }) => this.load(expert, evicted)));
   }
 
+  resize(pools: Pools): void {
+    this.halves.resize(pools);
+    for (const index of this.policy.resize(pools.whole)) {
+      this.slots.get(index)?.scope.free();
+      this.slots.delete(index);
+    }
+  }
+
   free(): void {
     for (const scope of this.scopes) scope.free();
   }
 
   private async load(index: number, evicted = -1): Promise<void> {
     const scope = this.slots.get(evicted)?.scope ?? new Scope(this.engine);
-    if (!this.slots.delete(evicted)) this.scopes.push(scope);
+    this.slots.delete(evicted);
+    this.scopes.add(scope);
     scope.recycle();
-    this.bytesRead += sum(Object.values(this.moe.bank.expert(index)).map(matrixBytes));
-    this.slots.set(index, { scope, expert: await loadExpert(scope, this.moe.bank.expert(index)) });
+    const { worth, held, capacity } = this.policy;
+    const tap = this.halves.tapFor(index, best(worth, Math.max(0, capacity - this.moe.rule.topK), [...held]));
+    this.slots.set(index, { scope, expert: await loadExpert(scope, tapped(this.moe.bank.expert(index), tap)) });
+    this.bytesRead += tap.bytesRead;
   }
 }

@@ -7,6 +7,7 @@ import type { Budget } from "../stream/budget.js";
 import type { CachePolicyName } from "./cache-policy.js";
 import { Decoder, type Feed } from "./decoder.js";
 import { planGeneration } from "./plan.js";
+import type { Pools } from "./pool-plan.js";
 import { type Sampling, sampleToken } from "./sampling.js";
 
 export const DEFAULT_BATCH = 16;
@@ -31,6 +32,7 @@ export interface Offloading {
   policy?: CachePolicyName;
   /** Experts for each layer to hold, if fewer than memory allows. */
   capacity?: number;
+  shares?: Pools;
 }
 
 interface Active {
@@ -54,13 +56,13 @@ export async function withDecoder<T>(
   offloading: Offloading,
   work: (decoder: Decoder) => Promise<T>,
 ): Promise<T> {
-  const { batch = DEFAULT_BATCH, policy = "lfu", capacity } = offloading;
+  const { batch = DEFAULT_BATCH, policy = "lfu", capacity, shares } = offloading;
   const plan = planGeneration(model, budget, {
     batch: Math.min(batch, requests.length),
     longest: longestOf(requests),
     capacity,
   });
-  const decoder = new Decoder(model, budget.engine, plan, policy);
+  const decoder = new Decoder(model, budget.engine, plan, { policy, shares });
   try {
     await decoder.load();
     return await work(decoder);

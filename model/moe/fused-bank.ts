@@ -39,7 +39,7 @@ function weave(first: Float32Array, second: Float32Array, run: number): Float32A
   return woven;
 }
 
-function joinHalves(
+function joinGateAndUp(
   gate: MatrixEdit,
   up: MatrixEdit,
   width: number,
@@ -98,7 +98,7 @@ export function fusedBank(bank: Weights, { count, width, hidden }: BankShape, st
   const changedEntries = (edit: ExpertEdit): Map<string, StoredTensor> => {
     const neurons = edit.width ?? width;
     const halves = (old: Expert): MatrixEdit =>
-      joinHalves(valuesOf(old.gate, edit.gate), valuesOf(old.up, edit.up), neurons, hidden, style);
+      joinGateAndUp(valuesOf(old.gate, edit.gate), valuesOf(old.up, edit.up), neurons, hidden, style);
     const changes = { [GATE_UP]: (edit.gate ?? edit.up) && halves(declare(bank, edit.from)), [DOWN]: edit.down };
     const entries = new Map<string, StoredTensor>();
     for (const [stem, change] of Object.entries(changes)) {

@@ -8,7 +8,7 @@ import type { Model } from "../model.js";
 import { expertBytes } from "../moe/experts.js";
 
 /** Node, the libraries, file buffers, and garbage that waits for the collector. */
-const PROCESS_BYTES = 200 * MiB;
+export const PROCESS_BYTES = 200 * MiB;
 const BYTES_PER_THREAD = MiB;
 /** The name and header of a tensor, in the source and in the models made from it. */
 const BYTES_PER_TENSOR = 1500;

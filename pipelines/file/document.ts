@@ -9,10 +9,6 @@ const MAX_NESTING = 64;
 
 export type KeyPath = readonly PropertyKey[];
 
-export function formatPath(path: KeyPath): string {
-  return path.map((key, i) => (typeof key === "number" ? `[${key}]` : `${i ? "." : ""}${String(key)}`)).join("");
-}
-
 function sameKey(a: unknown, b: unknown): boolean {
   return String(a).trim().toLowerCase() === String(b).trim().toLowerCase();
 }

@@ -1,11 +1,12 @@
 import { dirname, resolve } from "node:path";
 import type { z } from "zod";
 import type { DomainSource } from "../../calibration/data/sample.js";
+import { formatPath } from "../../common/checked-json.js";
 import { didYouMean, InputError, placed } from "../../common/errors.js";
 import { withHome } from "../../common/paths.js";
 import { isObject } from "../../common/text.js";
 import { isOnHub, locateModel } from "../../hub/repo.js";
-import { applySetting, formatPath, type KeyPath, type PipelineDocument, readDocument } from "./document.js";
+import { applySetting, type KeyPath, type PipelineDocument, readDocument } from "./document.js";
 import { pipelineSchema, type Settings } from "./schema.js";
 
 /** Checked settings, with absolute paths. */
@@ -91,4 +92,12 @@ export async function loadPipeline(source: string | object, overrides: readonly 
     settings: withAbsolutePaths(parsed.data, isFile ? dirname(source) : "."),
     at: (path, work) => placed(`${locate(path)}: ${formatPath(path)}`, work),
   };
+}
+
+/** `at`, for a promise's `catch`. */
+export function rethrowAt({ at }: Pipeline, path: KeyPath): (error: unknown) => never {
+  return (error) =>
+    at(path, () => {
+      throw error;
+    });
 }

@@ -2,6 +2,7 @@ import { z } from "zod";
 import { isObject } from "../../common/text.js";
 import { DEVICE_CHOICES } from "../../compute/index.js";
 import { DEFAULT_SHARD_BYTES } from "../results.js";
+import { executorSchema } from "../shards/executor.js";
 import { stepSchema } from "../steps/index.js";
 import { MTP_CHOICES } from "../steps/step.js";
 import { data, samples, seqLen } from "./data-schema.js";
@@ -44,6 +45,7 @@ export const pipelineSchema = mapping({
     .max(MAX_STEPS, `must hold at most ${MAX_STEPS} steps`)
     .prefault([{ prune: {} }]),
   eval: evaluation,
+  executor: executorSchema.optional(),
   upload: chosenBy(
     (value) => (isObject(value) ? upload : z.preprocess((repo) => ({ repo }), upload)),
     [upload, text],

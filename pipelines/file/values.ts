@@ -121,8 +121,10 @@ export function chosenBy<T>(choose: (value: unknown) => z.ZodType<T>, forms: z.Z
 export function switchable<T>(section: z.ZodType<T>): z.ZodType<T | false> {
   const off = flag.transform(() => false as const);
   const defaults = (value: unknown): unknown => (value === undefined || asFlag(value) === true ? {} : value);
-  return z.preprocess(
-    defaults,
-    chosenBy<T | false>((value) => (asFlag(value) === false ? off : section), [z.boolean(), z.null(), section]),
-  );
+  return z
+    .preprocess(
+      defaults,
+      chosenBy<T | false>((value) => (asFlag(value) === false ? off : section), [z.boolean(), z.null(), section]),
+    )
+    .prefault({});
 }

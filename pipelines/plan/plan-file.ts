@@ -1,17 +1,19 @@
 import { z } from "zod";
 import { range } from "../../common/arrays.js";
-import { InputError } from "../../common/errors.js";
-import { readJsonObject } from "../../common/text.js";
+import { readChecked } from "../../common/checked-json.js";
 import { expertLayers, type Model } from "../../model/model.js";
 import { LAYOUTS, type NeuronMasks } from "../../pruning/neurons/narrow.js";
-import { formatPath } from "../file/document.js";
 
 export const PLAN_VERSION = 1;
 
 const index = z.int().min(0);
 const method = z.string();
-const decision = z.discriminatedUnion("step", [
-  z.object({ step: z.literal("prune"), method, layers: z.array(z.object({ layer: index, kept: z.array(index) })) }),
+export const decisionSchema = z.discriminatedUnion("step", [
+  z.object({
+    step: z.enum(["prune", "place"]),
+    method,
+    layers: z.array(z.object({ layer: index, kept: z.array(index) })),
+  }),
   z.object({
     step: z.literal("prune-neurons"),
     method,
@@ -26,10 +28,10 @@ const planSchema = z.object({
   version: z.literal(PLAN_VERSION, `expected ${PLAN_VERSION}; a later version needs a newer moe-compress`),
   model: z.object({ name: z.string(), family: z.string(), fingerprint: z.string() }),
   mtp: z.enum(["prune", "drop"]),
-  steps: z.array(decision).min(1),
+  steps: z.array(decisionSchema).min(1),
 });
 
-export type Decision = z.output<typeof decision>;
+export type Decision = z.output<typeof decisionSchema>;
 /** The content of plan.json: the decisions of a run, and the model that they belong to. */
 export type Plan = z.output<typeof planSchema>;
 
@@ -63,11 +65,6 @@ export function neuronDecision(
   return { step: "prune-neurons", method, layout, layers };
 }
 
-export async function readPlan(path: string): Promise<Plan> {
-  const parsed = planSchema.safeParse(await readJsonObject(path));
-  if (parsed.success) return parsed.data;
-  const [issue] = parsed.error.issues;
-  throw new InputError(
-    `${path}: "${formatPath(issue.path)}" is not as a plan has it (${issue.message}). Use the plan.json of an output folder.`,
-  );
+export function readPlan(path: string): Promise<Plan> {
+  return readChecked(path, planSchema, "Use the plan.json of an output folder.");
 }

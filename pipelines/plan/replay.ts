@@ -1,5 +1,6 @@
 import { range } from "../../common/arrays.js";
 import { InputError } from "../../common/errors.js";
+import { keepsGroups } from "../../deploy/place/expert-order.js";
 import type { LayerReport } from "../../eval/report/report.js";
 import { keepExperts } from "../../model/edits/blocks.js";
 import { expertLayers, type Model } from "../../model/model.js";
@@ -17,13 +18,14 @@ function expect(holds: boolean, problem: string): asserts holds {
   if (!holds) throw new InputError(`${problem}. Use the plan as moe-compress wrote it.`);
 }
 
-function replayPrune(model: Model, { layers }: Decision & { step: "prune" }): Replayed {
+function replayKept(model: Model, { step, layers }: Decision & { step: "prune" | "place" }): Replayed {
   const [{ length: count }, groups] = [layers[0].kept, expertGroups(model)];
   expect(validCounts(model).includes(count), `this model cannot keep ${count} experts`);
   for (const { layer, kept } of layers) {
-    const inTheirGroups = kept.every((expert, place) =>
-      groups[Math.floor((place * groups.length) / count)]?.includes(expert),
-    );
+    const inTheirGroups =
+      step === "place"
+        ? count === model.experts && keepsGroups(kept, groups.length)
+        : kept.every((expert, place) => groups[Math.floor((place * groups.length) / count)]?.includes(expert));
     expect(
       kept.length === count && new Set(kept).size === count && inTheirGroups,
       `layer ${layer} does not keep ${count} distinct experts of this model, equally many from each routing group`,
@@ -71,7 +73,7 @@ function replayNeurons(model: Model, { layers, layout }: Decision & { step: "pru
 
 /** Checks a decision against the model, and carries it out. */
 export function replay(model: Model, decision: Decision): Replayed {
-  if (decision.step !== "prune" && decision.step !== "prune-neurons") {
+  if (!("layers" in decision)) {
     throw new InputError(
       `"${decision.step}" changes weights by the data, so a plan cannot repeat it. Run the pipeline, or remove this step from the plan.`,
     );
@@ -81,5 +83,5 @@ export function replay(model: Model, decision: Decision): Replayed {
     `${decision.layers.map(({ layer }) => layer)}` === `${wanted}`,
     "its layers are not this model's layers of experts",
   );
-  return decision.step === "prune" ? replayPrune(model, decision) : replayNeurons(model, decision);
+  return decision.step === "prune-neurons" ? replayNeurons(model, decision) : replayKept(model, decision);
 }

@@ -2,7 +2,7 @@ import { calibrate, planCalibration } from "../../calibration/calibrate.js";
 import { sequencesOf } from "../../calibration/data/domain.js";
 import type { LayerStatistics } from "../../calibration/statistics.js";
 import { best, lowest } from "../../common/arrays.js";
-import { measureFidelity } from "../../eval/fidelity.js";
+import { figuresOf, sumRows } from "../../eval/fidelity.js";
 import type { CandidateReport } from "../../eval/report/report.js";
 import type { RepairOptions } from "../../finetune/repair/plan.js";
 import { keepExperts } from "../../model/edits/blocks.js";
@@ -85,7 +85,9 @@ async function chooseRecipe(
       .section()
       .remember(
         "kl",
-        async () => (await measureFidelity(original, model, validation, workspace, { phase })).figures.all.kl,
+        async () =>
+          figuresOf(validation, await sumRows({ models: [original, model], domains: validation, workspace, phase })).all
+            .kl,
       );
   }
   const winner = finalists[lowest(finalists.map((i) => reports[i].kl ?? 0))];

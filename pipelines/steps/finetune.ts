@@ -39,7 +39,7 @@ const finetuneOptions = mapping({
   warmup: share().default(0.05),
   weight_decay: between(0, 100).default(0.01),
   clip: positive.default(1),
-  rank: whole(1, 1024).default(8),
+  rank: whole(1, 1024).default(16),
   gate: oneOf(["lora", "full"]).default("lora"),
   max_perplexity_increase: ratio.default(0.1),
   cache_weight: between(0, 1000).optional(),

@@ -4,6 +4,7 @@ import { chosenBy, mapping } from "../file/values.js";
 import { autoStep } from "./auto.js";
 import { finetuneStep } from "./finetune.js";
 import { mergeStep } from "./merge.js";
+import { placeStep } from "./place.js";
 import { pruneStep } from "./prune.js";
 import { pruneNeuronsStep } from "./prune-neurons.js";
 import { repairStep } from "./repair.js";
@@ -16,6 +17,7 @@ const STEPS: Record<string, z.ZodType<Step>> = {
   repair: repairStep,
   auto: autoStep,
   finetune: finetuneStep,
+  place: placeStep,
 };
 
 /** `- prune` and `- prune:` both mean `- prune: {}`. */

@@ -2,6 +2,7 @@ import type { Calibration } from "../../calibration/calibrate.js";
 import type { Domain } from "../../calibration/data/domain.js";
 import type { DomainSource } from "../../calibration/data/sample.js";
 import type { Reporter } from "../../common/progress.js";
+import type { Placement } from "../../deploy/place/placement.js";
 import type { LayerReport, StepReport } from "../../eval/report/report.js";
 import type { TuningData } from "../../finetune/tuning/tune.js";
 import type { Predictor } from "../../model/generation/prefetch.js";
@@ -45,6 +46,7 @@ export interface StepResult {
   report: Omit<StepReport, "step" | "seconds" | "before" | "after">;
   decisions: Decision[];
   predictor?: Predictor;
+  placement?: Placement;
 }
 
 /** One entry of `steps`, with its options checked. */

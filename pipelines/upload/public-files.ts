@@ -3,6 +3,8 @@ import { readFile } from "node:fs/promises";
 import { join, posix, sep } from "node:path";
 import { stringify } from "yaml";
 import { DESCRIBING_FILES, openCheckpoint } from "../../checkpoint/checkpoint.js";
+import { packedName } from "../../checkpoint/packed/container.js";
+import { PACK_MANIFEST, readManifest } from "../../checkpoint/packed/manifest.js";
 import { listSideFiles, RESULTS_FOLDER } from "../../checkpoint/side-files.js";
 import { InputError } from "../../common/errors.js";
 import type { Reporter } from "../../common/progress.js";
@@ -69,7 +71,7 @@ async function publicResults(folder: string): Promise<{ files: UploadFile[]; rep
     texts["pipeline.yaml"] = stringify(publicPipeline((await readDocument(local("pipeline.yaml"))).values));
   }
   const copied = readdirSync(join(folder, RESULTS_FOLDER)).filter((name) =>
-    /^(plan\.json|\w+\.safetensors)$/.test(name),
+    /^(plan\.json|placement\.json|\w+\.safetensors)$/.test(name),
   );
   const files = [
     ...Object.entries(texts).map(([name, text]) => ({ path: `${RESULTS_FOLDER}/${name}`, text })),
@@ -85,6 +87,18 @@ function isPersonal(path: string, report?: Report): boolean {
   const isData =
     /\.(jsonl|ndjson|parquet|csv|tsv|gz|log)$/i.test(name) || Object.values(report?.settings ?? {}).includes(name);
   return hidden || isData || name === "training_args.bin";
+}
+
+/** A packed folder's checksums must cover only the files that are sent as they are. */
+async function withOwnManifest(folder: string, files: UploadFile[]): Promise<UploadFile[]> {
+  const { version, packed, copied } = await readManifest(folder);
+  const isSent = (path: string): boolean => files.some((file) => file.path === path && "from" in file);
+  const text = toJsonText({
+    version,
+    packed: packed.filter((path) => isSent(packedName(path))),
+    copied: copied.filter(({ path }) => isSent(path)),
+  });
+  return files.map((file) => (file.path === PACK_MANIFEST ? { path: file.path, text } : file));
 }
 
 /** A model folder as it may be shown to others: without local paths, tokens, or the text that it was measured on. */
@@ -110,5 +124,5 @@ export async function publicFiles(
     const cleaned = path.endsWith("config.json") ? withoutLocalPaths(text) : text;
     files.push(cleaned === text ? { path, from } : { path, text: cleaned });
   }
-  return { files, report };
+  return { files: checkpoint.packed ? await withOwnManifest(folder, files) : files, report };
 }

@@ -1,89 +1,45 @@
-import { maximum, sum } from "../../../common/arrays.js";
+import { randomUUID } from "node:crypto";
+import { statSync } from "node:fs";
+import type { Piscina } from "piscina";
 import { InputError, messageOf } from "../../../common/errors.js";
-import type { ByteSource } from "../../../common/files.js";
-import { openFile } from "../../../common/files.js";
-import type { JsonObject } from "../../../common/text.js";
-import { isObject } from "../../../common/text.js";
-import { formatBytes, formatCount, GiB } from "../../../common/units.js";
+import { workerPool } from "../../../common/workers.js";
 import type { Reading, Visit } from "./format.js";
-import { MAX_ROW_BYTES, normalName, rowTooLong } from "./format.js";
+import { MAX_ROW_BYTES, rowTooLong } from "./format.js";
+import type { ParquetBatch, ParquetTask } from "./parquet-worker.js";
 
-/** A row group is decoded whole. Writers aim at 128 MiB. */
-const MAX_GROUP_BYTES = GiB;
-const MAX_GROUP_VALUES = 200_000_000;
+/** Decoding takes a few seconds for each 100 MiB. */
+const PATIENCE = { baseMs: 20_000, msPerByte: 1 / 2000, mostMs: 900_000 };
+const IDLE_MS = 500;
 
-/** Parquet's 64-bit integers come as BigInt, which neither JSON nor a template takes. */
-function plain(value: unknown): unknown {
-  if (typeof value === "bigint") return Number(value);
-  if (Array.isArray(value) || ArrayBuffer.isView(value)) return Array.from(value as ArrayLike<unknown>, plain);
-  if (!isObject(value) || value instanceof Date) return value;
-  return Object.fromEntries(Object.entries(value).map(([key, child]) => [key, plain(child)]));
-}
+type Decoder = Piscina<ParquetTask, ParquetBatch>;
 
-async function readGroups(source: ByteSource, reading: Reading, visit: Visit): Promise<void> {
-  const [{ parquetMetadataAsync, parquetReadObjects, parquetSchema }, { compressors }] = await Promise.all([
-    import("hyparquet"),
-    import("hyparquet-compressors"),
-  ]);
-  const slice = async (start: number, end = source.size): Promise<ArrayBuffer> => {
-    if (!(start >= 0 && start <= end && end <= source.size)) throw new Error("a part lies outside the file");
-    const bytes = new Uint8Array(end - start);
-    await source.read(bytes, start);
-    return bytes.buffer;
-  };
-  const file = { byteLength: source.size, slice };
-  const metadata = await parquetMetadataAsync(file);
-  const names = parquetSchema(metadata).children.map(({ element }) => element.name);
-  const columns = names.filter((name) => reading.everyColumn || reading.columns.includes(normalName(name)));
-  // The columns that are not read still show in a message about the row.
-  const unread = Object.fromEntries(
-    names.filter((name) => !columns.includes(name)).map((name) => [name, columns.length ? "" : true]),
-  );
-  if (columns.length === 0) return visit(unread, `${source.name} (row 1)`, 0);
+/** Left from the file before, so that a folder of many files starts one thread. */
+let spare: Decoder | undefined;
 
-  let rowStart = 0;
-  for (const group of metadata.row_groups) {
-    const chunks = group.columns.flatMap(({ meta_data: own }) =>
-      own && columns.includes(own.path_in_schema[0]) ? [own] : [],
-    );
-    const [bytes, rowEnd] = [
-      sum(chunks.map((own) => Number(own.total_uncompressed_size))),
-      rowStart + Number(group.num_rows),
-    ];
-    if (
-      bytes > MAX_GROUP_BYTES ||
-      maximum([rowEnd - rowStart, ...chunks.map((own) => Number(own.num_values))]) > MAX_GROUP_VALUES
-    ) {
-      const limit = `${formatBytes(MAX_GROUP_BYTES)} or ${formatCount(MAX_GROUP_VALUES)} values`;
-      throw new InputError(
-        `${source.name}: a row group is over the limit of ${limit}. Write the file with smaller groups.`,
-      );
-    }
-    for (const stored of await parquetReadObjects({ file, metadata, compressors, columns, rowStart, rowEnd })) {
-      const [row, place] = [plain(stored) as JsonObject, `${source.name} (row ${++rowStart})`];
-      const length = sum(
-        Object.values(row).map((value) => (typeof value === "string" ? value : JSON.stringify(value ?? "")).length),
-      );
-      if (length > MAX_ROW_BYTES) throw rowTooLong(place);
-      visit({ ...row, ...unread }, place, length);
-    }
-    rowStart = rowEnd;
-  }
-}
-
+/** A damaged file can make the decoder loop, exhaust memory or fail in the background, so it has a thread of its own. */
 export async function readParquet(path: string, reading: Reading, visit: Visit): Promise<void> {
-  const source = await openFile(path);
-  let visiting = false;
+  const taken = spare;
+  spare = undefined;
+  const decoder: Decoder =
+    taken ?? (await workerPool(["calibration", "data", "formats", "parquet-worker.js"], 1, IDLE_MS));
+  const patience = Math.ceil(Math.min(PATIENCE.mostMs, PATIENCE.baseMs + PATIENCE.msPerByte * statSync(path).size));
+  const task = { id: randomUUID(), path, reading };
   try {
-    await readGroups(source, reading, (...row) => {
-      visiting = true;
-      visit(...row);
-      visiting = false;
-    });
+    for (let count = 0, more = true; more; ) {
+      const batch = await decoder.run(task, { signal: AbortSignal.timeout(patience) }).catch((error) => ({
+        fault: `not a whole Parquet file (${messageOf(error)}). Download or write it again.`,
+      }));
+      if ("fault" in batch) throw new InputError(`${path}: ${batch.fault}`);
+      for (const [row, length] of batch.rows) {
+        const place = `${path} (row ${++count})`;
+        if (length > MAX_ROW_BYTES) throw rowTooLong(place);
+        visit(row, place, length);
+      }
+      more = batch.rows.length > 0;
+    }
   } catch (error) {
-    if (visiting || error instanceof InputError) throw error;
-    throw new InputError(`${path}: not a whole Parquet file (${messageOf(error)}). Download or write it again.`);
-  } finally {
-    await source.close();
+    await decoder.destroy();
+    throw error;
   }
+  spare = decoder;
 }

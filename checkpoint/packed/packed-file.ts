@@ -1,0 +1,112 @@
+import { range } from "../../common/arrays.js";
+import { eachInParallel } from "../../common/async.js";
+import type { ByteSource, Halves, ReadTap } from "../../common/files.js";
+import type { Segment, Table } from "./container.js";
+import { checksum, chunksOf, damaged, HEADER_BYTES, MAX_CHUNK_BYTES, readTable } from "./container.js";
+import { joinHalves } from "./halves.js";
+import type { Zstd } from "./zstd.js";
+import { loadZstd } from "./zstd.js";
+
+/** Chunks that are being read while one is decoded. */
+const READ_AHEAD = 4;
+
+const spareBuffers: Uint8Array[] = [];
+/** Decoding never waits, so all reads can share these. */
+let scratch: Record<"exponents" | "values", Uint8Array> | undefined;
+
+/** A packed file, read as the original. Every chunk is checked as it is read. */
+export class PackedFile {
+  readonly size: number;
+  /** For each chunk and one past the last: its start in the original, and in the packed file. */
+  private readonly starts: Float64Array;
+  private readonly offsets: Float64Array;
+  private readonly segments: Segment[] = [];
+  private readonly entries: Uint32Array;
+
+  private constructor(
+    private readonly file: ByteSource,
+    { segments, entries }: Table,
+    private readonly zstd: Zstd,
+  ) {
+    this.entries = Uint32Array.from(entries);
+    [this.starts, this.offsets] = [0, HEADER_BYTES].map((first) =>
+      new Float64Array(entries.length / 3 + 1).fill(first),
+    );
+    for (const { segment, start, length } of chunksOf(segments)) {
+      const i = this.segments.push(segment) - 1;
+      this.starts[i + 1] = start + length;
+      this.offsets[i + 1] = this.offsets[i] + length / (segment.split ? 2 : 1) + entries[3 * i];
+    }
+    this.size = this.starts[this.segments.length];
+  }
+
+  static async open(file: ByteSource): Promise<ByteSource> {
+    try {
+      const packed = new PackedFile(file, await readTable(file), await loadZstd());
+      return { name: file.name, size: packed.size, read: (...all) => packed.read(...all), close: file.close };
+    } catch (error) {
+      await file.close();
+      throw error;
+    }
+  }
+
+  private chunkAt(position: number): number {
+    let [low, high] = [0, this.segments.length];
+    while (high - low > 1) {
+      const middle = (low + high) >> 1;
+      [low, high] = this.starts[middle] <= position ? [middle, high] : [low, middle];
+    }
+    return low;
+  }
+
+  private async read(into: Uint8Array, position: number, tap?: ReadTap): Promise<void> {
+    if (into.length === 0) return;
+    const [first, last] = [this.chunkAt(position), this.chunkAt(position + into.length - 1)];
+    await eachInParallel(range(last - first + 1, first), READ_AHEAD, async (chunk) => {
+      const buffer = spareBuffers.pop() ?? new Uint8Array(2 * MAX_CHUNK_BYTES);
+      try {
+        this.decode(chunk, await this.halvesOf(chunk, buffer, tap), into, this.starts[chunk] - position);
+      } finally {
+        spareBuffers.push(buffer);
+      }
+    });
+  }
+
+  /** Reads what the tap does not hold. A chunk that is not split counts as all mantissas. */
+  private async halvesOf(chunk: number, buffer: Uint8Array, tap?: ReadTap): Promise<Required<Halves>> {
+    const [offset, key] = [this.offsets[chunk], `${chunk} ${this.file.name}`];
+    const length = this.offsets[chunk + 1] - offset;
+    const middle = length - this.entries[3 * chunk];
+    const held = tap?.held?.get(key) ?? {};
+    const [from, to] = [held.mantissas ? middle : 0, held.exponents ? middle : length];
+    if (from < to) await this.file.read(buffer.subarray(from, to), offset + from, tap);
+    const { mantissas = buffer.subarray(0, middle), exponents = buffer.subarray(middle, length) } = held;
+    if (
+      (!held.exponents && checksum(exponents) !== this.entries[3 * chunk + 1]) ||
+      (!held.mantissas && checksum(mantissas) !== this.entries[3 * chunk + 2])
+    ) {
+      throw damaged(this.file.name, this.segments[chunk].name);
+    }
+    tap?.held?.set(key, {
+      mantissas: tap.keeps?.mantissas ? (held.mantissas ?? mantissas.slice()) : undefined,
+      exponents: tap.keeps?.exponents ? (held.exponents ?? exponents.slice()) : undefined,
+    });
+    return { mantissas, exponents };
+  }
+
+  /** The chunk starts `at` bytes into `into`, and may reach past either end of it. */
+  private decode(chunk: number, { mantissas, exponents }: Required<Halves>, into: Uint8Array, at: number): void {
+    let values = mantissas;
+    if (this.segments[chunk].split) {
+      scratch ??= { exponents: new Uint8Array(MAX_CHUNK_BYTES / 2), values: new Uint8Array(MAX_CHUNK_BYTES) };
+      const [room, length] = [scratch.exponents.subarray(0, mantissas.length), 2 * mantissas.length];
+      if (this.zstd.decompress(exponents, room) !== room.length)
+        throw damaged(this.file.name, this.segments[chunk].name);
+      const inPlace = at >= 0 && at + length <= into.length && (into.byteOffset + at) % 4 === 0;
+      values = inPlace ? into.subarray(at, at + length) : scratch.values.subarray(0, length);
+      joinHalves(room, mantissas, values);
+      if (inPlace) return;
+    }
+    into.set(values.subarray(Math.max(0, -at), into.length - at), Math.max(0, at));
+  }
+}

@@ -1,0 +1,96 @@
+import { createReadStream, existsSync, statSync } from "node:fs";
+import { mkdir } from "node:fs/promises";
+import { dirname, join } from "node:path";
+import { globSync } from "tinyglobby";
+import type { Segment } from "../../checkpoint/packed/container.js";
+import {
+  checksum,
+  chunksOf,
+  encodePackedHeader,
+  encodeTable,
+  HEADER_BYTES,
+  PACKED_VERSION,
+  packedName,
+  segmentsOf,
+} from "../../checkpoint/packed/container.js";
+import type { Manifest } from "../../checkpoint/packed/manifest.js";
+import { PACK_MANIFEST } from "../../checkpoint/packed/manifest.js";
+import { openSafetensors } from "../../checkpoint/safetensors.js";
+import { RESULTS_FOLDER } from "../../checkpoint/side-files.js";
+import { writeAt, writeWhole } from "../../common/files.js";
+import type { Advance } from "../../common/progress.js";
+import { toJsonText } from "../../common/text.js";
+import { MiB } from "../../common/units.js";
+import { Conveyor, TASK_BYTES } from "./conveyor.js";
+import type { PackTask } from "./worker.js";
+
+/** Small tensors make small chunks, each with a frame of its own. */
+const MAX_TASK_CHUNKS = 2048;
+/** A clone's history and a download's bookkeeping, which are no part of the model. */
+const SKIPPED = [".git", ".cache"];
+
+/** Every file below a folder, through links, with "/" in its path. */
+export function filesBelow(folder: string): string[] {
+  return globSync("**", { cwd: folder, dot: true, ignore: SKIPPED.map((name) => `${name}/**`) }).sort();
+}
+
+/** The results' own safetensors are small, and stay as they are so that they can be read. */
+export function isPackable(path: string): boolean {
+  return path.endsWith(".safetensors") && !path.startsWith(`${RESULTS_FOLDER}/`);
+}
+
+/** Gives the file's CRC-32. */
+export async function copyWithSum(from: string, to: string, advance: Advance): Promise<number> {
+  let crc32 = 0;
+  await writeWhole(to, async (file) => {
+    for await (const bytes of createReadStream(from, { highWaterMark: MiB })) {
+      crc32 = checksum(bytes, crc32);
+      await file.writeFile(bytes);
+      advance(bytes.length);
+    }
+  });
+  return crc32;
+}
+
+function tasksFor(source: string, segments: readonly Segment[]): (Omit<PackTask, "slot"> & { bytes: number })[] {
+  const tasks: ReturnType<typeof tasksFor> = [];
+  for (const { segment, start, length } of chunksOf(segments)) {
+    const last = tasks.at(-1);
+    if (!last || last.bytes + length > TASK_BYTES || last.chunks.length === MAX_TASK_CHUNKS)
+      tasks.push({ source, start, chunks: [], bytes: 0 });
+    tasks[tasks.length - 1].chunks.push([length, segment.split]);
+    tasks[tasks.length - 1].bytes += length;
+  }
+  return tasks;
+}
+
+async function packFile(conveyor: Conveyor, from: string, to: string, advance: Advance): Promise<void> {
+  const original = await openSafetensors(from);
+  await original.close();
+  const segments = segmentsOf(original, statSync(from).size);
+  const tasks = tasksFor(from, segments);
+  await writeWhole(to, async (file) => {
+    const { end, entries } = await conveyor.write(file, HEADER_BYTES, tasks, (i) => advance(tasks[i].bytes));
+    const table = encodeTable({ segments, entries });
+    await writeAt(file, table, end);
+    await writeAt(file, encodePackedHeader(end - HEADER_BYTES, table), 0);
+  });
+}
+
+/** Packs `paths` of a folder into another. Packed files that an earlier attempt finished are kept. */
+export async function packFolder(from: string, to: string, paths: readonly string[], advance: Advance): Promise<void> {
+  const manifest: Manifest = { version: PACKED_VERSION, packed: paths.filter(isPackable), copied: [] };
+  const conveyor = await Conveyor.start();
+  try {
+    for (const path of paths) {
+      const [source, target] = [join(from, path), join(to, path)];
+      await mkdir(dirname(target), { recursive: true });
+      if (!isPackable(path)) manifest.copied.push({ path, crc32: await copyWithSum(source, target, advance) });
+      else if (existsSync(packedName(target))) advance(statSync(source).size);
+      else await packFile(conveyor, source, packedName(target), advance);
+    }
+  } finally {
+    await conveyor.close();
+  }
+  await writeWhole(join(to, PACK_MANIFEST), (file) => file.writeFile(toJsonText(manifest)));
+}

@@ -1,0 +1,69 @@
+import { existsSync } from "node:fs";
+import { mkdir } from "node:fs/promises";
+import { dirname, join } from "node:path";
+import { damaged, packedName } from "../../checkpoint/packed/container.js";
+import { PACK_MANIFEST, readManifest } from "../../checkpoint/packed/manifest.js";
+import { PackedFile } from "../../checkpoint/packed/packed-file.js";
+import { range } from "../../common/arrays.js";
+import { openFile, writeWhole } from "../../common/files.js";
+import type { Advance } from "../../common/progress.js";
+import { Conveyor, TASK_BYTES } from "./conveyor.js";
+import { copyWithSum, filesBelow } from "./pack.js";
+
+/** Where each file of a packed folder goes, and how large it is there. */
+export interface Unpacking {
+  path: string;
+  bytes: number;
+  packed: boolean;
+  crc32?: number;
+}
+
+/** A file that was added since, or that an upload rewrote, has no checksum and is copied as it is. */
+export async function listUnpacking(folder: string): Promise<Unpacking[]> {
+  const { packed, copied } = await readManifest(folder);
+  const sums = new Map(copied.map(({ path, crc32 }) => [path, crc32]));
+  const known = new Set([PACK_MANIFEST, ...packed.map(packedName)]);
+  const files: Unpacking[] = [];
+  for (const path of new Set([...sums.keys(), ...filesBelow(folder).filter((name) => !known.has(name)), ...packed])) {
+    const isPacked = packed.includes(path);
+    const file = await (isPacked
+      ? PackedFile.open(await openFile(join(folder, packedName(path))))
+      : openFile(join(folder, path)));
+    await file.close();
+    files.push({ path, bytes: file.size, packed: isPacked, crc32: sums.get(path) });
+  }
+  return files;
+}
+
+export async function unpackFolder(
+  from: string,
+  to: string,
+  files: readonly Unpacking[],
+  advance: Advance,
+): Promise<void> {
+  const conveyor = await Conveyor.start();
+  try {
+    for (const { path, bytes, packed, crc32 } of files) {
+      const [source, target] = [join(from, path), join(to, path)];
+      await mkdir(dirname(target), { recursive: true });
+      if (!packed) {
+        const found = await copyWithSum(source, target, advance);
+        if (found !== (crc32 ?? found)) throw damaged(source, "this file");
+      } else if (existsSync(target)) advance(bytes);
+      else {
+        const starts = range(Math.ceil(bytes / TASK_BYTES), 0, TASK_BYTES);
+        const tasks = starts.map((start) => ({
+          source: packedName(source),
+          start,
+          length: Math.min(TASK_BYTES, bytes - start),
+        }));
+        await writeWhole(
+          target,
+          async (file) => void (await conveyor.write(file, 0, tasks, (i) => advance(tasks[i].length))),
+        );
+      }
+    }
+  } finally {
+    await conveyor.close();
+  }
+}

@@ -1,0 +1,71 @@
+import type { Entry } from "../../checkpoint/packed/container.js";
+import { checksum, MAX_CHUNK_BYTES } from "../../checkpoint/packed/container.js";
+import { splitHalves } from "../../checkpoint/packed/halves.js";
+import { PackedFile } from "../../checkpoint/packed/packed-file.js";
+import { loadZstd } from "../../checkpoint/packed/zstd.js";
+import { InputError } from "../../common/errors.js";
+import type { ByteSource } from "../../common/files.js";
+import { openFile } from "../../common/files.js";
+
+/** Packs consecutive chunks of a file, from `start` on, into `slot`. */
+export interface PackTask {
+  source: string;
+  start: number;
+  chunks: [length: number, split: boolean][];
+  slot: SharedArrayBuffer;
+}
+
+/** Puts a stretch of the original file into `slot`. */
+export interface UnpackTask {
+  source: string;
+  start: number;
+  length: number;
+  slot: SharedArrayBuffer;
+}
+
+/** The bytes of the slot that are filled. An error's class would not survive the way back, so a fault is text. */
+export type Filled = { length: number; entries?: number[] } | { fault: string };
+
+const [values, exponents, mantissas] = [1, 0.5, 0.5].map((share) => new Uint8Array(share * MAX_CHUNK_BYTES));
+let current: { path: string; file: ByteSource } | undefined;
+
+/** Tasks come file by file, so one stays open. A thread that waits for its own reads spares a hand-over for each. */
+async function sourceFor(path: string, packed: boolean): Promise<ByteSource> {
+  if (current?.path === path) return current.file;
+  await current?.file.close();
+  current = undefined;
+  const file = await openFile(path, { blocking: true });
+  current = { path, file: packed ? await PackedFile.open(file) : file };
+  return current.file;
+}
+
+async function pack({ source, start, chunks, slot }: PackTask): Promise<Filled> {
+  const [zstd, file, out] = [await loadZstd(), await sourceFor(source, false), new Uint8Array(slot)];
+  const entries: Entry[] = [];
+  let [position, used] = [start, 0];
+  for (const [length, split] of chunks) {
+    const whole = values.subarray(0, length);
+    await file.read(whole, position);
+    if (split) splitHalves(whole, exponents, mantissas);
+    const raw = split ? mantissas.subarray(0, length / 2) : whole;
+    out.set(raw, used);
+    used += raw.length;
+    const frameBytes = split ? zstd.compress(exponents.subarray(0, length / 2), out.subarray(used)) : 0;
+    entries.push([frameBytes, checksum(out.subarray(used, used + frameBytes)), checksum(raw)]);
+    used += frameBytes;
+    position += length;
+  }
+  return { length: used, entries: entries.flat() };
+}
+
+async function unpack({ source, start, length, slot }: UnpackTask): Promise<Filled> {
+  await (await sourceFor(source, true)).read(new Uint8Array(slot, 0, length), start);
+  return { length };
+}
+
+export default function fillSlot(task: PackTask | UnpackTask): Promise<Filled> {
+  return ("chunks" in task ? pack(task) : unpack(task)).catch((error) => {
+    if (error instanceof InputError) return { fault: error.message };
+    throw error;
+  });
+}

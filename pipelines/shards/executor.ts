@@ -1,0 +1,149 @@
+import { existsSync } from "node:fs";
+import { join } from "node:path";
+import { z } from "zod";
+import type { Calibration } from "../../calibration/calibrate.js";
+import { planCalibration } from "../../calibration/calibrate.js";
+import type { Domain } from "../../calibration/data/domain.js";
+import { sequencesOf } from "../../calibration/data/domain.js";
+import type { LayerStatistics } from "../../calibration/statistics.js";
+import { openRecord } from "../../checkpoint/record-file.js";
+import { range } from "../../common/arrays.js";
+import { RunError } from "../../common/errors.js";
+import type { DeviceChoice } from "../../compute/index.js";
+import type { RowResults, Sides } from "../../eval/evaluate.js";
+import { fingerprintOf } from "../../eval/evaluate.js";
+import { planFidelity } from "../../eval/fidelity.js";
+import { fingerprint } from "../../model/fingerprint.js";
+import type { Model } from "../../model/model.js";
+import type { Budget, Load, PassPlan } from "../../model/stream/budget.js";
+import { BudgetError, loadOf, PROCESS_BYTES } from "../../model/stream/budget.js";
+import type { Workspace } from "../../model/stream/workspace.js";
+import { mapping, oneOf, text, whole } from "../file/values.js";
+import type { Decision } from "../plan/plan-file.js";
+import type { Lane } from "./local.js";
+import { lanesFor, localLauncher } from "./local.js";
+import { MERGED_FILE, mergeShards } from "./merge-shards.js";
+import { shellWord, slurmLauncher } from "./slurm.js";
+import { supervise } from "./supervise.js";
+import type { ModelRecipe, ShardResult, Work } from "./task.js";
+import { MAX_SHARDS, shardPaths, writeTask } from "./task.js";
+
+/** Flags of sbatch that would take the array out of our hands. */
+const OUR_FLAGS = /^(--(array|job-name|wrap|wait|test-only|clusters)(=|$)|-[aJWM])/;
+
+export const executorSchema = mapping({
+  type: oneOf(["local", "slurm", "external"]).default("local"),
+  shards: whole(1, MAX_SHARDS).default(1),
+  sbatch: z
+    .array(
+      text.refine(
+        (option) => !OUR_FLAGS.test(option),
+        "is set by moe-compress, or keeps it from following the jobs. Remove it",
+      ),
+      "must be a list, such as [--partition=gpu]",
+    )
+    .optional(),
+}).refine(({ type, sbatch }) => !sbatch || type === "slurm", 'has "sbatch", which only "type: slurm" takes');
+
+export type Executor = z.output<typeof executorSchema>;
+
+/** Runs the passes that split by data. Each method gives undefined where its pass must run in this process. */
+export class Spreader {
+  constructor(
+    private readonly settings: { executor?: Executor; device: DeviceChoice; memory?: number },
+    /** Where the tasks go. */
+    private readonly folder: string,
+    private readonly workspace: Workspace,
+  ) {}
+
+  private get executor(): Executor | undefined {
+    const { executor } = this.settings;
+    return executor && (executor.type !== "local" || executor.shards > 1) ? executor : undefined;
+  }
+
+  /** A shard makes `model` from the source's files, which it can where the steps so far only chose among their values. */
+  calibration(source: Model, drops: boolean, decisions: Decision[], model: Model): Calibration["spread"] {
+    if (!this.executor || !decisions.every((decision) => "layers" in decision)) return undefined;
+    return async (domains, measure) => {
+      const work: Work = { kind: "calibration", models: [await recipeOf(source, drops, decisions)], measure };
+      const plan = (budget: Budget, load: Load): PassPlan =>
+        planCalibration(model, budget, load, domains.length, measure !== undefined);
+      return (await this.run(work, domains, "Calibrating", plan)) as LayerStatistics[];
+    };
+  }
+
+  evaluation(original: Model, compressed: Model): Sides["spread"] {
+    if (!this.executor) return undefined;
+    return async (domains, cache) => {
+      const work: Work = { kind: "evaluation", models: [await recipeOf(original), await recipeOf(compressed)], cache };
+      return (await this.run(work, domains, "Evaluating", (budget, load) =>
+        planFidelity(original, budget, load),
+      )) as RowResults;
+    };
+  }
+
+  private async run(
+    work: Work,
+    domains: readonly Domain[],
+    phase: string,
+    plan: (budget: Budget, load: Load) => PassPlan,
+  ): Promise<ShardResult["value"]> {
+    const { settings, workspace } = this;
+    const { type, shards: asked, sbatch = [] } = this.executor ?? { type: "local", shards: 1 };
+    const [sequences, { reporter }] = [sequencesOf(domains), workspace];
+    const shards = Math.min(asked, sequences.length);
+    const id = fingerprintOf(sequences, [
+      work,
+      shards,
+      domains.map(({ sequences: { length }, weight }) => [length, weight]),
+      this.folder,
+    ]);
+    const folder = join(this.folder, `${work.kind}-${id}`);
+    const merged = await openRecord<ShardResult>(join(folder, MERGED_FILE)).catch(() => undefined);
+    if (merged?.value.id === id) return merged.value.value;
+
+    await writeTask(folder, { id, shards, device: settings.device, memory: settings.memory, work }, domains);
+    if (type === "external") {
+      if (range(shards).some((shard) => !existsSync(shardPaths(folder, shard).result)))
+        throw new ShardsPending(folder, work.kind, shards);
+    } else {
+      const launcher =
+        type === "slurm"
+          ? slurmLauncher(folder, sbatch, reporter)
+          : localLauncher(folder, this.lanes(shards, loadOf(sequences), plan));
+      await supervise(folder, shards, launcher, `${phase} in ${shards} shard${shards === 1 ? "" : "s"}`, reporter);
+    }
+    return mergeShards(folder);
+  }
+
+  /** The processes share the budget. One alone may take all of it, since this one only waits meanwhile. */
+  private lanes(shards: number, load: Load, plan: (budget: Budget, load: Load) => PassPlan): Lane[] {
+    const { engine, memoryBytes, heldBytes } = this.workspace;
+    const fits = (bytes: number): boolean => {
+      try {
+        return plan({ engine, memoryBytes: bytes, heldBytes }, load).peakBytes > 0;
+      } catch (error) {
+        if (error instanceof BudgetError) return false;
+        throw error;
+      }
+    };
+    const left = memoryBytes - PROCESS_BYTES - heldBytes;
+    return lanesFor(engine, shards, fits(left) ? left : memoryBytes, fits);
+  }
+}
+
+class ShardsPending extends RunError {
+  constructor(folder: string, kind: string, shards: number) {
+    const commands = [
+      `moe-compress shard ${shellWord(folder)} --index N`,
+      `moe-compress merge-shards ${shellWord(folder)}`,
+    ];
+    super(
+      `The ${kind} waits for its shards. Run the first command for each N from 0 to ${shards - 1}, then the second, then this run again.\n${commands.join("\n")}`,
+    );
+  }
+}
+
+async function recipeOf(source: Model, drops = false, decisions: Decision[] = []): Promise<ModelRecipe> {
+  return { folder: source.checkpoint.folder, fingerprint: await fingerprint(source), drop_mtp: drops, decisions };
+}

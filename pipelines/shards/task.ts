@@ -1,0 +1,115 @@
+import { existsSync } from "node:fs";
+import { mkdir } from "node:fs/promises";
+import { join } from "node:path";
+import { z } from "zod";
+import type { Domain } from "../../calibration/data/domain.js";
+import { sequencesOf, tokenCount } from "../../calibration/data/domain.js";
+import type { LayerStatistics } from "../../calibration/statistics.js";
+import { writeRecord } from "../../checkpoint/record-file.js";
+import { range } from "../../common/arrays.js";
+import { readChecked } from "../../common/checked-json.js";
+import { writeWhole } from "../../common/files.js";
+import { toJsonText } from "../../common/text.js";
+import { DEVICE_CHOICES } from "../../compute/index.js";
+import type { RowResults } from "../../eval/evaluate.js";
+import { CACHE_POLICIES } from "../../model/generation/cache-policy.js";
+import { decisionSchema } from "../plan/plan-file.js";
+
+// A task is a folder on a file system that all shards see: task.json, each shard's rows, and later its result.
+
+const TASK_VERSION = 1;
+export const MAX_SHARDS = 1000;
+const TASK_FILE = "task.json";
+
+const modelSchema = z.object({
+  folder: z.string(),
+  fingerprint: z.string(),
+  /** What makes the model of the task from the one in the folder. */
+  drop_mtp: z.boolean(),
+  decisions: z.array(decisionSchema),
+});
+
+const workSchema = z.discriminatedUnion("kind", [
+  z.object({
+    kind: z.literal("calibration"),
+    models: z.tuple([modelSchema]),
+    measure: z.enum(["projection", "magnitude"]).optional(),
+  }),
+  z.object({
+    kind: z.literal("evaluation"),
+    models: z.tuple([modelSchema, modelSchema]),
+    cache: z.object({ capacity: z.int(), policy: z.enum(CACHE_POLICIES) }).optional(),
+  }),
+]);
+
+const taskSchema = z.object({
+  version: z.literal(TASK_VERSION, `expected ${TASK_VERSION}; every node needs the same moe-compress`),
+  /** A hash of the work and the rows, which every result repeats. */
+  id: z.string(),
+  shards: z.int().min(1).max(MAX_SHARDS),
+  device: z.enum(DEVICE_CHOICES),
+  memory: z.number().optional(),
+  work: workSchema,
+});
+
+export type ModelRecipe = z.output<typeof modelSchema>;
+export type Work = z.output<typeof workSchema>;
+export type ShardTask = z.output<typeof taskSchema>;
+
+export interface ShardResult {
+  id: string;
+  shard: number;
+  value: LayerStatistics[] | RowResults;
+}
+
+export function shardPaths(
+  folder: string,
+  shard: number,
+): Record<"rows" | "result" | "work" | "progress" | "log", string> {
+  const at = (name: string): string => join(folder, name);
+  return {
+    rows: at(`rows-${shard}.safetensors`),
+    result: at(`result-${shard}.safetensors`),
+    work: at(`shard-${shard}`),
+    progress: at(`shard-${shard}.progress`),
+    log: at(`shard-${shard}.log`),
+  };
+}
+
+/** Consecutive sequences with about as many tokens for each shard, and at least one sequence. Each has every domain. */
+export function splitDomains(domains: readonly Domain[], shards: number): Domain[][] {
+  const parts = range(shards).map(() => domains.map((domain): Domain => ({ ...domain, sequences: [] })));
+  const total = tokenCount(domains);
+  let [shard, done, left] = [-1, 0, sequencesOf(domains).length];
+  for (const [index, { sequences }] of domains.entries()) {
+    for (const ids of sequences) {
+      if (done >= (total * (shard + 1)) / shards || left < shards - shard) shard = Math.min(shard + 1, shards - 1);
+      parts[shard][index].sequences.push(ids);
+      done += ids.length;
+      left--;
+    }
+  }
+  return parts;
+}
+
+/** task.json comes last, so a folder that has it is whole. */
+export async function writeTask(
+  folder: string,
+  task: Omit<ShardTask, "version">,
+  domains: readonly Domain[],
+): Promise<void> {
+  const path = join(folder, TASK_FILE);
+  await mkdir(folder, { recursive: true });
+  for (const [shard, part] of existsSync(path) ? [] : splitDomains(domains, task.shards).entries()) {
+    await writeRecord(shardPaths(folder, shard).rows, part);
+  }
+  await writeWhole(path, (file) => file.writeFile(toJsonText({ version: TASK_VERSION, ...task })));
+}
+
+export function readTask(folder: string): Promise<ShardTask> {
+  return readChecked(
+    join(folder, TASK_FILE),
+    taskSchema,
+    'Name the folder that "moe-compress run" gave for the shards.',
+  );
+}
