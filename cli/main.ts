@@ -3,22 +3,25 @@ import { Command, CommanderError } from "commander";
 import { codeOf, InputError, messageOf } from "../common/errors.js";
 import { packageVersion } from "../common/paths.js";
 import { printable } from "../common/table.js";
-import { addApply } from "./commands/apply.js";
-import { addDemo } from "./commands/demo.js";
-import { addDevices } from "./commands/devices.js";
-import { addDiff } from "./commands/diff.js";
-import { addEval } from "./commands/eval.js";
-import { addGenerate } from "./commands/generate.js";
-import { addInit } from "./commands/init.js";
-import { addInspect } from "./commands/inspect.js";
-import { addPacking } from "./commands/pack.js";
-import { addRun } from "./commands/run.js";
-import { addSchema } from "./commands/schema.js";
-import { addShards } from "./commands/shards.js";
-import { addUpload } from "./commands/upload.js";
 import { Interrupted } from "./listeners.js";
 
 const EXIT = { done: 0, failure: 1, badInput: 2 };
+
+const COMMANDS: Record<string, () => Promise<(program: Command) => void>> = {
+  run: async () => (await import("./commands/run.js")).addRun,
+  eval: async () => (await import("./commands/eval.js")).addEval,
+  generate: async () => (await import("./commands/generate.js")).addGenerate,
+  diff: async () => (await import("./commands/diff.js")).addDiff,
+  apply: async () => (await import("./commands/apply.js")).addApply,
+  upload: async () => (await import("./commands/upload.js")).addUpload,
+  "pack unpack": async () => (await import("./commands/pack.js")).addPacking,
+  "shard merge-shards": async () => (await import("./commands/shards.js")).addShards,
+  demo: async () => (await import("./commands/demo.js")).addDemo,
+  init: async () => (await import("./commands/init.js")).addInit,
+  inspect: async () => (await import("./commands/inspect.js")).addInspect,
+  devices: async () => (await import("./commands/devices.js")).addDevices,
+  schema: async () => (await import("./commands/schema.js")).addSchema,
+};
 
 function report(error: unknown): number {
   if (error instanceof CommanderError) return error.exitCode === 0 ? EXIT.done : EXIT.badInput;
@@ -44,22 +47,9 @@ const program = new Command("moe-compress")
   .description("Make a Mixture-of-Experts checkpoint smaller, and report what was lost.")
   .version(packageVersion())
   .exitOverride();
-for (const add of [
-  addRun,
-  addEval,
-  addGenerate,
-  addDiff,
-  addApply,
-  addUpload,
-  addPacking,
-  addShards,
-  addDemo,
-  addInit,
-  addInspect,
-  addDevices,
-  addSchema,
-])
-  add(program);
+// Only the command that is asked for is loaded, which spares a third of a second.
+const asked = Object.entries(COMMANDS).filter(([names]) => names.split(" ").includes(process.argv[2]));
+for (const [, load] of asked.length ? asked : Object.entries(COMMANDS)) (await load())(program);
 
 try {
   await program.parseAsync();

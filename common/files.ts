@@ -35,11 +35,14 @@ export async function writeAt(file: FileHandle, bytes: Uint8Array, position: num
 }
 
 /** Has `write` fill a file beside `path`, and renames it once it is on disk. So `path` is whole, or absent. */
-export async function writeWhole(path: string, write: (file: FileHandle) => Promise<void>): Promise<void> {
+export async function writeWhole(
+  path: string,
+  write: (file: FileHandle, partial: string) => Promise<void>,
+): Promise<void> {
   const partial = `${path}.part`;
   const file = await open(partial, "w");
   try {
-    await write(file);
+    await write(file, partial);
     await file.datasync();
   } catch (error) {
     await rm(partial, { force: true });

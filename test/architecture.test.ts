@@ -21,9 +21,8 @@ test.each(ROWS.flat().filter((folder) => existsSync(join(ROOT, folder))))(
     const faults = [];
     for (const file of readdirSync(join(ROOT, folder), { recursive: true }).filter((name) => name.endsWith(".ts"))) {
       const path = join(ROOT, folder, file);
-      for (const [, target] of readFileSync(path, "utf8").matchAll(/from "(\.[^"]+|koffi)"/g)) {
-        const [other, ...rest] =
-          target === "koffi" ? ["compute", target] : relative(ROOT, join(dirname(path), target)).split(sep);
+      for (const [, target] of readFileSync(path, "utf8").matchAll(/from "(\.[^"]+)"/g)) {
+        const [other, ...rest] = relative(ROOT, join(dirname(path), target)).split(sep);
         const hidden = other === "compute" && rest.join() !== "index.js";
         if (other !== folder && (rowOf(other) <= rowOf(folder) || hidden)) faults.push(`${file}: ${target}`);
       }

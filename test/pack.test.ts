@@ -4,8 +4,9 @@ import { join } from "node:path";
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
 import { HEADER_BYTES } from "../checkpoint/packed/container.js";
-import { splitHalves } from "../checkpoint/packed/halves.js";
+import { splitHalves, workbench } from "../checkpoint/packed/halves.js";
 import { PackedFile } from "../checkpoint/packed/packed-file.js";
+import { loadZstd } from "../checkpoint/packed/zstd.js";
 import { bytesOf, product, range, sum } from "../common/arrays.js";
 import { InputError } from "../common/errors.js";
 import { seededRandom } from "../common/random.js";
@@ -39,9 +40,15 @@ test.each([everyValue, ...["deepseek_v3-fp8-mtp", "gpt_oss-mxfp4", "qwen3_moe-fu
   async (folder) => expect(hashes((await unpackModel(await packed(folder), fresh())).output)).toEqual(hashes(folder)),
 );
 
+test.skipIf(!(await loadZstd()).native)("the tiny model packs to at most 72%", async () => {
+  const { original_bytes: before, packed_bytes: after } = await packModel(TINY, fresh());
+  expect(after / before).toBeLessThan(0.72);
+});
+
 test("the halves are the exponent and the rest", () => {
-  const [exponents, mantissas] = [new Uint8Array(5), new Uint8Array(5)];
-  splitHalves(bytesOf(Uint16Array.of(0x3f80, 0xc0a0, 0x0001, 0xffff, 0xbf81)), exponents, mantissas);
+  const { values, exponents, mantissas } = workbench(10);
+  values.set(bytesOf(Uint16Array.of(0x3f80, 0xc0a0, 0x0001, 0xffff, 0xbf81)));
+  splitHalves(10);
   expect([[...exponents], [...mantissas]]).toEqual([
     [127, 0, 129, 255, 127],
     [0, 1, 0xa0, 0xff, 0x81],

@@ -6,11 +6,12 @@ import { MiB } from "../../common/units.js";
 import type { SafetensorsFile } from "../safetensors.js";
 import { openSafetensors } from "../safetensors.js";
 import { byteSize, readBytes } from "../stored-tensor.js";
+import { MAX_CHUNK_BYTES } from "./halves.js";
 
 // A packed file is safetensors with two U8 tensors: "chunks", which hold the original file in order, and "table".
 
 export const PACKED_VERSION = 1;
-export const MAX_CHUNK_BYTES = MiB / 2;
+
 /** Embeddings are read a row at a time. */
 const EMBEDDING_CHUNK_BYTES = 32 * 1024;
 export const HEADER_BYTES = 320;

@@ -1,35 +1,48 @@
-// A BF16 value is sign, eight bits of exponent, seven of mantissa. Its halves are the exponent and the other eight bits.
+import { MiB } from "../../common/units.js";
 
-function wordsOf(bytes: Uint8Array): Int32Array {
-  return new Int32Array(bytes.buffer, bytes.byteOffset, bytes.length >> 2);
+// A BF16 value is a sign, eight bits of exponent and seven of mantissa. Its halves are the exponent and the other eight.
+
+export const MAX_CHUNK_BYTES = MiB / 2;
+
+// V8 compiles loops over constant arrays to code twice as fast, so one chunk at a time passes through these.
+const whole = new Int32Array(MAX_CHUNK_BYTES / 4);
+const high = new Int32Array(MAX_CHUNK_BYTES / 8);
+const low = new Int32Array(MAX_CHUNK_BYTES / 8);
+
+/** The parts of one chunk of `length` bytes. They hold their values only until the next chunk is put there. */
+export function workbench(length: number): Record<"values" | "exponents" | "mantissas", Uint8Array> {
+  const [values, exponents, mantissas] = [whole, high, low].map(
+    ({ buffer }, i) => new Uint8Array(buffer, 0, i ? length / 2 : length),
+  );
+  return { values, exponents, mantissas };
 }
 
-/** Four values at a time. All three arrays start at a multiple of 4, and `values` at one of 2 for the tail. */
-export function splitHalves(values: Uint8Array, exponents: Uint8Array, mantissas: Uint8Array): void {
-  const [from, high, low] = [wordsOf(values), wordsOf(exponents), wordsOf(mantissas)];
-  const fours = values.length >> 3;
+/** Fills the workbench's halves from its values. Each four values lie there in the order 0, 2, 1, 3. */
+export function splitHalves(length: number): void {
+  const fours = length >> 3;
   for (let i = 0; i < fours; i++) {
-    const a = from[2 * i];
-    const b = from[2 * i + 1];
-    high[i] = ((a >>> 7) & 0x00ff00ff) | ((b << 1) & 0xff00ff00);
-    low[i] = (a & 0x007f007f) | ((a >>> 8) & 0x00800080) | ((b << 8) & 0x7f007f00) | (b & 0x80008000);
+    const a = whole[i << 1];
+    const b = whole[(i << 1) + 1];
+    high[i] = ((a >> 7) & 0x00ff00ff) | ((b << 1) & ~0x00ff00ff);
+    low[i] = (a & 0x007f007f) | ((a >> 8) & 0x00800080) | ((b << 8) & 0x7f007f00) | (b & ~0x7fff7fff);
   }
-  for (let i = 4 * fours; i < values.length >> 1; i++) {
+  const { values, exponents, mantissas } = workbench(length);
+  for (let i = 4 * fours; i < length >> 1; i++) {
     exponents[i] = (values[2 * i + 1] << 1) | (values[2 * i] >> 7);
     mantissas[i] = (values[2 * i + 1] & 0x80) | (values[2 * i] & 0x7f);
   }
 }
 
-export function joinHalves(exponents: Uint8Array, mantissas: Uint8Array, values: Uint8Array): void {
-  const [to, high, low] = [wordsOf(values), wordsOf(exponents), wordsOf(mantissas)];
-  const fours = values.length >> 3;
+export function joinHalves(length: number): void {
+  const fours = length >> 3;
   for (let i = 0; i < fours; i++) {
     const e = high[i];
     const m = low[i];
-    to[2 * i] = ((e & 0x00ff00ff) << 7) | (m & 0x007f007f) | ((m & 0x00800080) << 8);
-    to[2 * i + 1] = ((e >>> 1) & 0x7f807f80) | ((m >>> 8) & 0x007f007f) | (m & 0x80008000);
+    whole[i << 1] = ((e << 7) & 0x7f807f80) | (m & 0x007f007f) | ((m << 8) & ~0x7fff7fff);
+    whole[(i << 1) + 1] = ((e >> 1) & 0x7f807f80) | ((m >> 8) & 0x007f007f) | (m & ~0x7fff7fff);
   }
-  for (let i = 4 * fours; i < values.length >> 1; i++) {
+  const { values, exponents, mantissas } = workbench(length);
+  for (let i = 4 * fours; i < length >> 1; i++) {
     values[2 * i] = (exponents[i] << 7) | (mantissas[i] & 0x7f);
     values[2 * i + 1] = (exponents[i] >> 1) | (mantissas[i] & 0x80);
   }

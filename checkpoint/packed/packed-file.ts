@@ -2,8 +2,8 @@ import { range } from "../../common/arrays.js";
 import { eachInParallel } from "../../common/async.js";
 import type { ByteSource, Halves, ReadTap } from "../../common/files.js";
 import type { Segment, Table } from "./container.js";
-import { checksum, chunksOf, damaged, HEADER_BYTES, MAX_CHUNK_BYTES, readTable } from "./container.js";
-import { joinHalves } from "./halves.js";
+import { checksum, chunksOf, damaged, HEADER_BYTES, readTable } from "./container.js";
+import { joinHalves, MAX_CHUNK_BYTES, workbench } from "./halves.js";
 import type { Zstd } from "./zstd.js";
 import { loadZstd } from "./zstd.js";
 
@@ -11,8 +11,6 @@ import { loadZstd } from "./zstd.js";
 const READ_AHEAD = 4;
 
 const spareBuffers: Uint8Array[] = [];
-/** Decoding never waits, so all reads can share these. */
-let scratch: Record<"exponents" | "values", Uint8Array> | undefined;
 
 /** A packed file, read as the original. Every chunk is checked as it is read. */
 export class PackedFile {
@@ -98,14 +96,12 @@ export class PackedFile {
   private decode(chunk: number, { mantissas, exponents }: Required<Halves>, into: Uint8Array, at: number): void {
     let values = mantissas;
     if (this.segments[chunk].split) {
-      scratch ??= { exponents: new Uint8Array(MAX_CHUNK_BYTES / 2), values: new Uint8Array(MAX_CHUNK_BYTES) };
-      const [room, length] = [scratch.exponents.subarray(0, mantissas.length), 2 * mantissas.length];
-      if (this.zstd.decompress(exponents, room) !== room.length)
+      const bench = workbench(2 * mantissas.length);
+      if (this.zstd.decompress(exponents, bench.exponents) !== mantissas.length)
         throw damaged(this.file.name, this.segments[chunk].name);
-      const inPlace = at >= 0 && at + length <= into.length && (into.byteOffset + at) % 4 === 0;
-      values = inPlace ? into.subarray(at, at + length) : scratch.values.subarray(0, length);
-      joinHalves(room, mantissas, values);
-      if (inPlace) return;
+      bench.mantissas.set(mantissas);
+      joinHalves(bench.values.length);
+      values = bench.values;
     }
     into.set(values.subarray(Math.max(0, -at), into.length - at), Math.max(0, at));
   }

@@ -1,3 +1,4 @@
+import koffi, { type LibraryHandle } from "koffi";
 /** Standard zstd frames. Both functions give the number of bytes that they wrote. */
 export interface Zstd {
   native: boolean;
@@ -14,12 +15,19 @@ export function compressBound(bytes: number): number {
   return bytes + (bytes >> 7) + 512;
 }
 
-async function systemZstd(name: string): Promise<Zstd> {
-  const library = (await import("koffi")).default.load(name);
+function openLibrary(name: string): LibraryHandle | undefined {
+  try {
+    return koffi.load(name);
+  } catch {
+    return undefined;
+  }
+}
+
+function systemZstd(library: LibraryHandle): Zstd {
   const [compressing, decompressing] = ["C", "D"].map((kind) => library.func(`void *ZSTD_create${kind}Ctx()`)());
   const [set, isError] = [
     library.func("size_t ZSTD_CCtx_setParameter(void *, int, int)"),
-    library.func("unsigned ZSTD_isError(size_t)"),
+    library.func("unsigned int ZSTD_isError(size_t)"),
   ];
   for (const setting of Object.values(HUFFMAN_ONLY)) set(compressing, ...setting);
   const bind = (operation: string, context: unknown): Zstd["compress"] => {
@@ -51,9 +59,12 @@ let loading: Promise<Zstd> | undefined;
 
 /** The system's libzstd, or else a WebAssembly build of it, which is slower and cannot be told to skip matches. */
 export function loadZstd(): Promise<Zstd> {
-  const names = process.env.MOE_COMPRESS_ZSTD ? [process.env.MOE_COMPRESS_ZSTD] : LIBRARIES;
-  loading ??= names
-    .reduce((found, name) => found.catch(() => systemZstd(name)), Promise.reject<Zstd>())
-    .catch(bundledZstd);
+  loading ??= (async (): Promise<Zstd> => {
+    for (const name of process.env.MOE_COMPRESS_ZSTD ? [process.env.MOE_COMPRESS_ZSTD] : LIBRARIES) {
+      const library = openLibrary(name);
+      if (library) return systemZstd(library);
+    }
+    return bundledZstd();
+  })();
   return loading;
 }

@@ -1,7 +1,7 @@
 import type { Command } from "commander";
 import { type ApplyOptions, applyPlan } from "../../pipelines/plan/apply.js";
 import { withListeners } from "../listeners.js";
-import { printResult } from "../print.js";
+import { printResult } from "../print-report.js";
 
 export function addApply(program: Command): void {
   program

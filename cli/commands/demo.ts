@@ -3,7 +3,7 @@ import type { Command } from "commander";
 import { packagePath } from "../../common/paths.js";
 import { runPipeline } from "../../pipelines/run.js";
 import { withListeners } from "../listeners.js";
-import { printResult } from "../print.js";
+import { printResult } from "../print-report.js";
 
 export function addDemo(program: Command): void {
   program

@@ -2,7 +2,8 @@ import type { Command } from "commander";
 import { evaluatePipeline } from "../../pipelines/evaluate.js";
 import { type PipelineFlags, withPipelineFlags } from "../flags.js";
 import { withListeners } from "../listeners.js";
-import { print, printJson, reportSections } from "../print.js";
+import { print, printJson } from "../print.js";
+import { reportSections } from "../print-report.js";
 
 export function addEval(program: Command): void {
   withPipelineFlags(

@@ -6,7 +6,8 @@ import { type Estimate, estimatePipeline } from "../../pipelines/estimate.js";
 import { runPipeline } from "../../pipelines/run.js";
 import { type PipelineFlags, withPipelineFlags } from "../flags.js";
 import { withListeners } from "../listeners.js";
-import { facts, print, printJson, printResult } from "../print.js";
+import { facts, print, printJson } from "../print.js";
+import { printResult } from "../print-report.js";
 
 function printEstimate(estimate: Estimate): void {
   const costs = facts({

@@ -1,20 +1,17 @@
-import type { FileHandle } from "node:fs/promises";
 import type { Piscina } from "piscina";
 import { range } from "../../common/arrays.js";
 import { inBackground } from "../../common/async.js";
 import { InputError } from "../../common/errors.js";
-import { writeAt } from "../../common/files.js";
 import { MiB } from "../../common/units.js";
 import { workerPool } from "../../common/workers.js";
 import { threadCount } from "../../compute/index.js";
+import { alignedBuffer } from "./direct-writer.js";
 import type { Filled, PackTask, UnpackTask } from "./worker.js";
 /** The original bytes of one task. */
 export const TASK_BYTES = 8 * MiB;
 /** Data that does not compress grows a little. */
 const SLOT_BYTES = TASK_BYTES + 2 * MiB;
 const MAX_THREADS = 16;
-/** The disk is kept busy meanwhile, so that little is left to wait for at the end. */
-const SYNC_BYTES = 64 * MiB;
 
 type Task = Omit<PackTask, "slot"> | Omit<UnpackTask, "slot">;
 
@@ -27,13 +24,13 @@ export class Conveyor {
 
   static async start(): Promise<Conveyor> {
     const threads = Math.min(threadCount(), MAX_THREADS);
-    const slots = range(2 * threads + 1).map(() => new SharedArrayBuffer(SLOT_BYTES));
+    const slots = range(2 * threads + 2).map(() => alignedBuffer(SLOT_BYTES));
     return new Conveyor(await workerPool(["deploy", "pack", "worker.js"], threads), slots);
   }
 
   /** Writes the tasks' results from `position` on. Gives where they end, and the entries of their chunks. */
   async write(
-    file: FileHandle,
+    put: (bytes: Uint8Array, position: number) => Promise<void>,
     position: number,
     tasks: readonly Task[],
     onDone: (task: number) => void,
@@ -43,25 +40,16 @@ export class Conveyor {
       inBackground(pool.run({ ...tasks[i], slot: slots[i % slots.length] }));
     const pending = range(Math.min(slots.length, tasks.length)).map(submit);
     const entries: number[][] = [];
-    let [end, synced, syncing, isSyncing] = [position, position, Promise.resolve(), false];
+    let end = position;
     for (let i = 0; i < tasks.length; i++) {
       const filled = await pending[i];
       if ("fault" in filled) throw new InputError(filled.fault);
-      await writeAt(file, new Uint8Array(slots[i % slots.length], 0, filled.length), end);
+      await put(new Uint8Array(slots[i % slots.length], 0, filled.length), end);
       if (pending.length < tasks.length) pending.push(submit(pending.length));
       entries.push(filled.entries ?? []);
       end += filled.length;
       onDone(i);
-      if (isSyncing || end - synced < SYNC_BYTES) continue;
-      await syncing;
-      [synced, isSyncing] = [end, true];
-      syncing = inBackground(
-        file.datasync().finally(() => {
-          isSyncing = false;
-        }),
-      );
     }
-    await syncing;
     return { end, entries: entries.flat() };
   }
 

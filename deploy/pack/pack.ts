@@ -1,4 +1,5 @@
 import { createReadStream, existsSync, statSync } from "node:fs";
+import type { FileHandle } from "node:fs/promises";
 import { mkdir } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import { globSync } from "tinyglobby";
@@ -17,6 +18,7 @@ import type { Manifest } from "../../checkpoint/packed/manifest.js";
 import { PACK_MANIFEST } from "../../checkpoint/packed/manifest.js";
 import { openSafetensors } from "../../checkpoint/safetensors.js";
 import { RESULTS_FOLDER } from "../../checkpoint/side-files.js";
+import { inBackground } from "../../common/async.js";
 import { writeAt, writeWhole } from "../../common/files.js";
 import type { Advance } from "../../common/progress.js";
 import { toJsonText } from "../../common/text.js";
@@ -26,6 +28,7 @@ import type { PackTask } from "./worker.js";
 
 /** Small tensors make small chunks, each with a frame of its own. */
 const MAX_TASK_CHUNKS = 2048;
+const SYNC_BYTES = 64 * MiB;
 /** A clone's history and a download's bookkeeping, which are no part of the model. */
 const SKIPPED = [".git", ".cache"];
 
@@ -52,6 +55,27 @@ export async function copyWithSum(from: string, to: string, advance: Advance): P
   return crc32;
 }
 
+/** Keeps the disk busy while it writes, so that little is left to wait for at the end. */
+function syncingWriter(file: FileHandle): {
+  put(bytes: Uint8Array, position: number): Promise<void>;
+  end(): Promise<void>;
+} {
+  let [syncing, synced, isIdle] = [Promise.resolve(), 0, true];
+  return {
+    async put(bytes, position) {
+      await writeAt(file, bytes, position);
+      if (!isIdle || position - synced < SYNC_BYTES) return;
+      [synced, isIdle] = [position, false];
+      syncing = inBackground(
+        file.datasync().then(() => {
+          isIdle = true;
+        }),
+      );
+    },
+    end: () => syncing,
+  };
+}
+
 function tasksFor(source: string, segments: readonly Segment[]): (Omit<PackTask, "slot"> & { bytes: number })[] {
   const tasks: ReturnType<typeof tasksFor> = [];
   for (const { segment, start, length } of chunksOf(segments)) {
@@ -70,7 +94,9 @@ async function packFile(conveyor: Conveyor, from: string, to: string, advance: A
   const segments = segmentsOf(original, statSync(from).size);
   const tasks = tasksFor(from, segments);
   await writeWhole(to, async (file) => {
-    const { end, entries } = await conveyor.write(file, HEADER_BYTES, tasks, (i) => advance(tasks[i].bytes));
+    const writer = syncingWriter(file);
+    const { end, entries } = await conveyor.write(writer.put, HEADER_BYTES, tasks, (i) => advance(tasks[i].bytes));
+    await writer.end();
     const table = encodeTable({ segments, entries });
     await writeAt(file, table, end);
     await writeAt(file, encodePackedHeader(end - HEADER_BYTES, table), 0);

@@ -8,6 +8,7 @@ import { range } from "../../common/arrays.js";
 import { openFile, writeWhole } from "../../common/files.js";
 import type { Advance } from "../../common/progress.js";
 import { Conveyor, TASK_BYTES } from "./conveyor.js";
+import { DirectWriter } from "./direct-writer.js";
 import { copyWithSum, filesBelow } from "./pack.js";
 
 /** Where each file of a packed folder goes, and how large it is there. */
@@ -35,6 +36,28 @@ export async function listUnpacking(folder: string): Promise<Unpacking[]> {
   return files;
 }
 
+function unpackFile(
+  conveyor: Conveyor,
+  source: string,
+  target: string,
+  bytes: number,
+  advance: Advance,
+): Promise<void> {
+  const starts = range(Math.ceil(bytes / TASK_BYTES), 0, TASK_BYTES);
+  const tasks = starts.map((start) => ({ source, start, length: Math.min(TASK_BYTES, bytes - start) }));
+  return writeWhole(target, async (file, partial) => {
+    const writer = await DirectWriter.beside(file, partial);
+    await conveyor
+      .write(
+        (part, position) => writer.write(part, position),
+        0,
+        tasks,
+        (i) => advance(tasks[i].length),
+      )
+      .finally(() => writer.close());
+  });
+}
+
 export async function unpackFolder(
   from: string,
   to: string,
@@ -50,18 +73,7 @@ export async function unpackFolder(
         const found = await copyWithSum(source, target, advance);
         if (found !== (crc32 ?? found)) throw damaged(source, "this file");
       } else if (existsSync(target)) advance(bytes);
-      else {
-        const starts = range(Math.ceil(bytes / TASK_BYTES), 0, TASK_BYTES);
-        const tasks = starts.map((start) => ({
-          source: packedName(source),
-          start,
-          length: Math.min(TASK_BYTES, bytes - start),
-        }));
-        await writeWhole(
-          target,
-          async (file) => void (await conveyor.write(file, 0, tasks, (i) => advance(tasks[i].length))),
-        );
-      }
+      else await unpackFile(conveyor, packedName(source), target, bytes, advance);
     }
   } finally {
     await conveyor.close();

@@ -1,6 +1,6 @@
 import type { Entry } from "../../checkpoint/packed/container.js";
-import { checksum, MAX_CHUNK_BYTES } from "../../checkpoint/packed/container.js";
-import { splitHalves } from "../../checkpoint/packed/halves.js";
+import { checksum } from "../../checkpoint/packed/container.js";
+import { splitHalves, workbench } from "../../checkpoint/packed/halves.js";
 import { PackedFile } from "../../checkpoint/packed/packed-file.js";
 import { loadZstd } from "../../checkpoint/packed/zstd.js";
 import { InputError } from "../../common/errors.js";
@@ -26,7 +26,6 @@ export interface UnpackTask {
 /** The bytes of the slot that are filled. An error's class would not survive the way back, so a fault is text. */
 export type Filled = { length: number; entries?: number[] } | { fault: string };
 
-const [values, exponents, mantissas] = [1, 0.5, 0.5].map((share) => new Uint8Array(share * MAX_CHUNK_BYTES));
 let current: { path: string; file: ByteSource } | undefined;
 
 /** Tasks come file by file, so one stays open. A thread that waits for its own reads spares a hand-over for each. */
@@ -44,13 +43,13 @@ async function pack({ source, start, chunks, slot }: PackTask): Promise<Filled> 
   const entries: Entry[] = [];
   let [position, used] = [start, 0];
   for (const [length, split] of chunks) {
-    const whole = values.subarray(0, length);
-    await file.read(whole, position);
-    if (split) splitHalves(whole, exponents, mantissas);
-    const raw = split ? mantissas.subarray(0, length / 2) : whole;
+    const { values, exponents, mantissas } = workbench(length);
+    await file.read(values, position);
+    if (split) splitHalves(length);
+    const raw = split ? mantissas : values;
     out.set(raw, used);
     used += raw.length;
-    const frameBytes = split ? zstd.compress(exponents.subarray(0, length / 2), out.subarray(used)) : 0;
+    const frameBytes = split ? zstd.compress(exponents, out.subarray(used)) : 0;
     entries.push([frameBytes, checksum(out.subarray(used, used + frameBytes)), checksum(raw)]);
     used += frameBytes;
     position += length;

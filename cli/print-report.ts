@@ -1,0 +1,26 @@
+import { join } from "node:path";
+import { RESULTS_FOLDER } from "../checkpoint/side-files.js";
+import { terminalTable } from "../common/table.js";
+import { evalTables } from "../eval/report/eval-tables.js";
+import type { Report } from "../eval/report/report.js";
+import { describeStep, placementTable, sizeTable } from "../eval/report/tables.js";
+import { verdictOf } from "../eval/report/verdict.js";
+import type { RunResult } from "../pipelines/results.js";
+import { facts, print } from "./print.js";
+
+export function reportSections(report: Report): string[] {
+  const { headline, findings } = verdictOf(report);
+  const tables = [
+    sizeTable(report),
+    ...report.steps.map(placementTable).filter((table) => table !== undefined),
+    ...evalTables(report),
+  ].map(terminalTable);
+  return [report.steps.map(describeStep).join("\n"), ...tables, [headline, ...findings].join("\n")];
+}
+
+export function printResult({ output, report, url }: RunResult): void {
+  print(
+    ...reportSections(report),
+    facts({ Checkpoint: output, Report: join(output, RESULTS_FOLDER, "report.html"), Uploaded: url }),
+  );
+}
