@@ -1,6 +1,8 @@
-import { expect, test } from "vitest";
+import { describe, expect, test } from "vitest";
 import { GOLDEN_ROWS, golden, readJson, TINY } from "./support/files.js";
 import { cli, expectClose, pipelineFile, pipelineFor } from "./support/run.js";
+import { expectAutograd, goldenStep } from "./support/tuning.js";
+import { testWorkspace } from "./support/workspace.js";
 
 /** Naming a device makes ggml take a software one too. */
 const env = { GGML_VK_VISIBLE_DEVICES: "0" };
@@ -28,4 +30,12 @@ test.runIf(present)("Vulkan's shaders generate", { timeout: 300_000 }, () => {
 
 test.runIf(present)("auto never takes a software device", () => {
   expect(reportOn("auto").run.device).not.toMatch(SOFTWARE);
+});
+
+describe.runIf(present)("Vulkan's shaders give autograd's gradients", { timeout: 300_000 }, () => {
+  Object.assign(process.env, env);
+  const workspace = present && testWorkspace({ device: "vulkan" });
+  test.each(["olmoe-f32"])("%s", async (name) =>
+    expectAutograd(name, await goldenStep(workspace, name, { anchor: 0.5 }), 1e-2),
+  );
 });

@@ -3,9 +3,11 @@
     npm run build && python test/optional/transformers_load.py [CASE ...]
 
 Each must load with no missing or unexpected tensor, and give the KL that moe-compress reports.
+After a placement, it must predict what the source does. RECIPES=place,enp limits the steps.
 """
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -26,6 +28,8 @@ RECIPES = {
     "merge and repair": ["merge", {"repair": {"steps": 4}}],
     "enp": [{"prune-neurons": {"remove": 0.5}}],
     "padded": [{"prune-neurons": {"method": "tenp", "remove": 0.4, "layout": "padded"}}],
+    "finetune": ["prune", {"finetune": {"objective": "both", "steps": 3, "seq_len": 64, "samples": 8, "max_perplexity_increase": 9}}],
+    "place": [{"place": {"devices": 4}}],
     "ragged": [{"prune-neurons": {"method": "tenp", "remove": 0.4}}],
 }
 # Transformers needs another package for compressed-tensors, and does not dequantize fused FP8.
@@ -55,6 +59,9 @@ def check(case: str, recipe: str, work: Path) -> bool:
         print(f"{case}, {recipe}: {result.stderr.splitlines()[-1]}")
         return result.returncode == 2
     before, after = (log_probabilities(strict_load(folder), ROWS) for folder in [GOLDEN / "models" / case, work / "out"])
+    if recipe == "place":
+        print(f"{case}, {recipe}: log-probabilities differ by {(before - after).abs().max():.0e}", flush=True)
+        return torch.allclose(before, after, atol=1e-4)
     gap = abs(json.loads(result.stdout)["eval"]["fidelity"]["all"]["kl"] / fidelity(before, after, ROWS)["kl"] - 1)
     print(f"{case}, {recipe}: KL differs by {gap:.0e}", flush=True)
     return gap < 1e-3
@@ -62,4 +69,5 @@ def check(case: str, recipe: str, work: Path) -> bool:
 
 with tempfile.TemporaryDirectory() as folder, torch.no_grad():
     cases = sys.argv[1:] or [case for case in CASES if not any(part in case for part in SKIPPED)]
-    sys.exit(0 if all([check(case, recipe, Path(folder)) for case in cases for recipe in RECIPES]) else 1)
+    recipes = os.environ["RECIPES"].split(",") if "RECIPES" in os.environ else RECIPES
+    sys.exit(0 if all([check(case, recipe, Path(folder)) for case in cases for recipe in recipes]) else 1)

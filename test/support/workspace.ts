@@ -4,9 +4,9 @@ import { Reporter } from "../../common/progress.js";
 import { Engine } from "../../compute/index.js";
 import { temporaryFolder } from "./files.js";
 
-/** A workspace on the CPU, closed when the file's tests end. */
-export function testWorkspace({ kernel = true } = {}) {
-  const engine = new Engine({ device: "cpu", kernel });
+/** A workspace that is closed when the file's tests end. */
+export function testWorkspace({ kernel = true, device = "cpu" } = {}) {
+  const engine = new Engine({ device, kernel });
   const journal = new Journal(temporaryFolder());
   afterAll(async () => {
     engine.close();
