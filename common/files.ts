@@ -60,7 +60,8 @@ export type Halves = Partial<Record<"mantissas" | "exponents", Uint8Array>>;
 export interface ReadTap {
   bytesRead: number;
   held?: Map<string, Halves>;
-  keeps?: Partial<Record<keyof Halves, boolean>>;
+  /** Makes the copy of a half that is to be held, if it is. */
+  keep?(half: keyof Halves, bytes: Uint8Array): Uint8Array | undefined;
 }
 
 /** Bytes that can be read by position: a file here, or one on the Hub. */

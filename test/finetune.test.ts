@@ -146,7 +146,8 @@ describe("the step", () => {
     const { report } = await tuned({ objective: "distill", steps: 20, assistant_only: false }, [prune]);
     const { before, after } = report.steps[1].finetune;
     expect(after.kl).toBeLessThan(0.95 * before.kl);
-    expect(report.eval.fidelity.all.kl).toBeLessThan(before.kl);
+    const untrained = await tuned({ objective: "distill", steps: 1, rate: 1e-12 }, [prune]);
+    expect(report.eval.fidelity.all.kl).toBeLessThan(0.95 * untrained.report.eval.fidelity.all.kl);
   });
 
   test("a loss that is not finite stops the run", () =>

@@ -32,10 +32,12 @@ test.runIf(present)("auto never takes a software device", () => {
   expect(reportOn("auto").run.device).not.toMatch(SOFTWARE);
 });
 
-describe.runIf(present)("Vulkan's shaders give autograd's gradients", { timeout: 300_000 }, () => {
+describe.runIf(present)("Vulkan's shaders train", () => {
   Object.assign(process.env, env);
   const workspace = present && testWorkspace({ device: "vulkan" });
-  test.each(["olmoe-f32"])("%s", async (name) =>
-    expectAutograd(name, await goldenStep(workspace, name, { anchor: 0.5 }), 1e-2),
+
+  // With F32 weights no activation is rounded, so the CPU's tolerance holds.
+  test("with autograd's gradients", { timeout: 300_000 }, async () =>
+    expectAutograd("olmoe-f32", await goldenStep(workspace, "olmoe-f32", { anchor: 0.5 }), 2e-4),
   );
 });

@@ -86,8 +86,8 @@ export class PackedFile {
       throw damaged(this.file.name, this.segments[chunk].name);
     }
     tap?.held?.set(key, {
-      mantissas: tap.keeps?.mantissas ? (held.mantissas ?? mantissas.slice()) : undefined,
-      exponents: tap.keeps?.exponents ? (held.exponents ?? exponents.slice()) : undefined,
+      mantissas: tap.keep?.("mantissas", mantissas),
+      exponents: tap.keep?.("exponents", exponents),
     });
     return { mantissas, exponents };
   }

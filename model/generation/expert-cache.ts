@@ -30,7 +30,10 @@ export class ExpertCache {
   ) {
     this.policy = new CachePolicy(policy, moe.count, capacity);
     this.counts = new Float64Array(moe.count);
-    this.halves = new HalfPools((expert) => this.policy.worth[expert]);
+    this.halves = new HalfPools(
+      (expert) => this.policy.worth[expert],
+      (expert) => this.policy.held.has(expert) && !this.slots.has(expert),
+    );
   }
 
   /** Calls `visit` with all the experts of a routing, a few at a time. Those at hand go first, lest they be evicted. */

@@ -12,7 +12,7 @@ import { predictUse, promptEmbedding } from "./prefetch.js";
 
 /** The pools are planned anew after this many tokens, and then each time that the count has grown fourfold. */
 const FIRST_PLAN_TOKENS = 16;
-const PROBED_EXPERTS = 2;
+const PROBED_EXPERTS = 3;
 
 export interface Caching {
   policy: CachePolicyName;
@@ -64,7 +64,7 @@ export class ExpertCaches {
     const [{ model }, { capacity, shares }] = [this, this.caching];
     if (!model.checkpoint.packed || capacity >= model.experts) return;
     const { bank, rule } = model.moeLayers[model.moeLayers.length >> 1].moe;
-    const costs = await measureExpertCosts(range(PROBED_EXPERTS).map(bank.expert));
+    const costs = await measureExpertCosts(range(Math.min(PROBED_EXPERTS, model.experts)).map(bank.expert));
     if (shares) this.resize(poolsFor(shares, capacity, rule.topK, costs.bytes, model.experts));
     // Quantized experts have no halves.
     else if (costs.bytes.exponents > 0) this.costs = costs;

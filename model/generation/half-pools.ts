@@ -1,5 +1,5 @@
 import { byteSize } from "../../checkpoint/stored-tensor.js";
-import { maximum, range, sum } from "../../common/arrays.js";
+import { maximum, sum } from "../../common/arrays.js";
 import type { Halves, ReadTap } from "../../common/files.js";
 import type { Expert } from "../moe/bank.js";
 import { mapMatrices } from "../moe/bank.js";
@@ -7,12 +7,14 @@ import type { ExpertCosts, Pool, Pools } from "./pool-plan.js";
 
 type HalfPool = Exclude<Pool, "whole">;
 
-const KEEPS: Record<HalfPool, ReadTap["keeps"]> = {
-  compressed: { mantissas: true, exponents: true },
-  mantissas: { mantissas: true },
-  exponents: { exponents: true },
+const KEEPS: Record<HalfPool, (keyof Halves)[]> = {
+  compressed: ["mantissas", "exponents"],
+  mantissas: ["mantissas"],
+  exponents: ["exponents"],
 };
 const HALF_POOLS = Object.keys(KEEPS) as HalfPool[];
+/** Buffers come in steps of this size, so that those of one expert's exponents fit another's. */
+const BUFFER_STEP = 1024;
 
 /** The expert, with every read of its weights going through `tap`. */
 export function tapped(expert: Expert, tap: ReadTap): Expert {
@@ -22,12 +24,33 @@ export function tapped(expert: Expert, tap: ReadTap): Expert {
   });
 }
 
+function halvesIn(held: ReadTap["held"]): Uint8Array[] {
+  return [...(held?.values() ?? [])].flatMap(({ mantissas, exponents }) => [mantissas ?? [], exponents ?? []].flat());
+}
+
+/** Copies into `freed` buffers where it can, since new ones would pile up as garbage past the budget. */
+function copier(held: ReadTap["held"], freed: Uint8Array[]): (bytes: Uint8Array) => Uint8Array {
+  const own = new Set(halvesIn(held));
+  return (bytes) => {
+    if (own.has(bytes)) return bytes;
+    const size = Math.ceil(bytes.length / BUFFER_STEP) * BUFFER_STEP;
+    const at = freed.findIndex(({ buffer }) => buffer.byteLength === size);
+    const copy = new Uint8Array(at < 0 ? new ArrayBuffer(size) : freed.splice(at, 1)[0].buffer, 0, bytes.length);
+    copy.set(bytes);
+    own.add(copy);
+    return copy;
+  };
+}
+
 /** Holds one layer's experts in the host's memory as they are packed, or one half of that. */
 export class HalfPools {
   private sizes: Record<HalfPool, number> = { compressed: 0, mantissas: 0, exponents: 0 };
   private readonly members = new Map<number, { pool: HalfPool; held: ReadTap["held"] }>();
 
-  constructor(private readonly worthOf: (expert: number) => number) {}
+  constructor(
+    private readonly worthOf: (expert: number) => number,
+    private readonly isBeingRead: (expert: number) => boolean,
+  ) {}
 
   /** The least valued first. */
   private membersOf(pool: HalfPool): number[] {
@@ -46,43 +69,56 @@ export class HalfPools {
    * The `settled` experts stay whole anyway, so their copies are the first to go.
    */
   tapFor(expert: number, settled: readonly number[]): ReadTap {
-    const held = this.members.get(expert)?.held ?? new Map();
+    const held: Map<string, Halves> = this.members.get(expert)?.held ?? new Map();
     this.members.delete(expert);
     for (const pool of settled.includes(expert) ? [] : HALF_POOLS) {
       const others = this.membersOf(pool);
-      if (others.length >= this.sizes[pool]) {
-        const weaker = others.find((other) => this.worthOf(other) <= this.worthOf(expert));
-        if (!this.members.delete(others.find((other) => settled.includes(other)) ?? weaker ?? -1)) continue;
-      }
+      const isFull = others.length >= this.sizes[pool];
+      const loser =
+        others.find((other) => settled.includes(other)) ??
+        others.find((other) => this.worthOf(other) < this.worthOf(expert));
+      if (isFull && loser === undefined) continue;
+      const copy = copier(held, isFull ? this.evict(loser) : []);
       this.members.set(expert, { pool, held });
-      return { bytesRead: 0, held, keeps: KEEPS[pool] };
+      return { bytesRead: 0, held, keep: (half, bytes) => (KEEPS[pool].includes(half) ? copy(bytes) : undefined) };
     }
     return { bytesRead: 0, held };
   }
+
+  /** Gives the buffers that are free now. Those of an expert that is still being read are not. */
+  private evict(expert = -1): Uint8Array[] {
+    const member = this.members.get(expert);
+    this.members.delete(expert);
+    return member && !this.isBeingRead(expert) ? halvesIn(member.held) : [];
+  }
 }
 
-/** Reads a few packed experts, and then decodes them again from memory. The difference is the time of the reading. */
-export async function measureExpertCosts(experts: readonly Expert[]): Promise<ExpertCosts> {
-  const tap = { bytesRead: 0, held: new Map<string, Halves>(), keeps: KEEPS.compressed };
-  const matrices = experts.flatMap((expert) => Object.values(tapped(expert, tap)).map(({ values }) => values));
-  const room = new Uint8Array(maximum(matrices.map(byteSize))).fill(0);
-  const seconds: number[] = [];
-  for (const _ of range(3)) {
+/** Times two packed experts from disk, and one from memory, which is its decoding alone. */
+export async function measureExpertCosts([first, ...others]: readonly Expert[]): Promise<ExpertCosts> {
+  const room = new Uint8Array(
+    maximum([first, ...others].flatMap((expert) => Object.values(expert).map(({ values }) => byteSize(values)))),
+  );
+  const secondsFor = async (expert: Expert, tap: ReadTap): Promise<number> => {
     const start = performance.now();
-    for (const values of matrices) await values.read(room.subarray(0, byteSize(values)), 0);
-    seconds.push((performance.now() - start) / 1000);
-  }
-  const mean = (half: keyof Halves): number =>
-    sum([...tap.held.values()].map((halves) => halves[half]?.length ?? 0)) / experts.length;
-  const [mantissas, exponents, decoding] = [mean("mantissas"), mean("exponents"), Math.min(...seconds)];
+    for (const { values } of Object.values(expert)) await values.read(room.subarray(0, byteSize(values)), 0, tap);
+    return (performance.now() - start) / 1000;
+  };
+  // The first reading also warms the code up.
+  const held = new Map<string, Halves>();
+  await secondsFor(first, { bytesRead: 0, held, keep: (_, bytes) => bytes.slice() });
+  const fromMemory = (): Promise<number> => secondsFor(first, { bytesRead: 0, held, keep: (_, bytes) => bytes });
+  const decodeSeconds = Math.min(await fromMemory(), await fromMemory());
+  const tap = { bytesRead: 0 };
+  let reading = 0;
+  for (const expert of others) reading += Math.max(0, (await secondsFor(expert, tap)) - decodeSeconds);
+
+  const [mantissas, exponents] = KEEPS.compressed.map((half) =>
+    sum([...held.values()].map((halves) => halves[half]?.length ?? 0)),
+  );
+  const whole = sum(Object.values(first).map(({ values }) => byteSize(values)));
   return {
-    bytes: {
-      whole: sum(matrices.map(byteSize)) / experts.length,
-      compressed: mantissas + exponents,
-      mantissas,
-      exponents,
-    },
-    secondsPerByteRead: (seconds[0] - decoding) / tap.bytesRead,
-    decodeSeconds: decoding / experts.length,
+    bytes: { whole, compressed: mantissas + exponents, mantissas, exponents },
+    secondsPerByteRead: reading / tap.bytesRead,
+    decodeSeconds,
   };
 }
