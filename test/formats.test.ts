@@ -43,7 +43,7 @@ test("a table gives the same rows whatever its separator, encoding, title, empty
   fc.assert(
     fc.asyncProperty(
       fc.array(awkward, { minLength: 1 }),
-      fc.constantFrom(",", ";", "\t", "|"),
+      fc.constantFrom(",", ";", "\t", "|", ", "),
       fc.constantFrom("", "Export of text, 2026\n\n", "sep=;\n", "Text\n"),
       fc.constantFrom("text", " TEXT"),
       encodings,

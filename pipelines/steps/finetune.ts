@@ -4,7 +4,7 @@ import { capacityOf, OBJECTIVES } from "../../finetune/tuning/options.js";
 import { planTuning, refuseUntrainable } from "../../finetune/tuning/plan.js";
 import { tune } from "../../finetune/tuning/tune.js";
 import { data } from "../file/data-schema.js";
-import { between, flag, mapping, oneOf, positive, ratio, share, whole, writtenAs } from "../file/values.js";
+import { between, chosenBy, flag, mapping, oneOf, positive, ratio, share, whole } from "../file/values.js";
 import { mtpKey } from "./amount.js";
 import type { Step } from "./step.js";
 
@@ -12,18 +12,12 @@ import type { Step } from "./step.js";
 const MAX_SEQ_LEN = 4096;
 const DEFAULT_SEQ_LEN = 1024;
 
-/** One name, a list of them, several joined by "+" or ",", or "both". */
-const objective = z
-  .preprocess(
-    (value) =>
-      typeof value !== "string" ? value : /^\s*both\s*$/i.test(value) ? [...OBJECTIVES] : value.split(/[+,]/),
-    writtenAs(
-      z.array(oneOf(OBJECTIVES), `must be ${OBJECTIVES.join(", ")}, or a list of both`).min(1, "must not be empty"),
-      z.enum([...OBJECTIVES, "both"]),
-      z.array(z.enum(OBJECTIVES)),
-    ),
-  )
-  .transform((names) => OBJECTIVES.filter((name) => names.includes(name)));
+const oneObjective = oneOf([...OBJECTIVES, "both"]);
+const objectives = z.array(oneObjective).min(1, "must not be empty");
+const objective = chosenBy(
+  (value) => (Array.isArray(value) ? objectives : oneObjective.transform((name) => [name])),
+  [oneObjective, objectives],
+).transform((names) => OBJECTIVES.filter((name) => names.includes(name) || names.includes("both")));
 
 const finetuneOptions = mapping({
   objective: objective.prefault("cache-locality"),

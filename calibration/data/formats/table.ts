@@ -36,9 +36,11 @@ function findHeader(start: string, columns: readonly string[]): Header | undefin
   const readings = lines
     .slice(0, MAX_TITLE_LINES)
     .flatMap(({ text, line }) =>
-      SEPARATORS.map((delimiter) => ({ line, delimiter, names: cellsOf(text, delimiter) })).sort(
-        (a, b) => b.names.length - a.names.length,
-      ),
+      SEPARATORS.map((delimiter) => ({
+        line,
+        delimiter,
+        names: cellsOf(text, delimiter).map((name) => name.replace(/^ "(.*)"$/, " $1")),
+      })).sort((a, b) => b.names.length - a.names.length),
     );
   const filled = ({ names }: Header): number => names.filter((name) => name.trim()).length;
   const named = readings.filter(({ names }) => names.some((name) => columns.includes(normalName(name))));
@@ -80,7 +82,9 @@ export async function readTable(path: string, start: string, { columns }: Readin
     }
   }
   try {
-    const options = { ...LENIENT, delimiter: header.delimiter, max_record_size: MAX_ROW_BYTES, on_record: take };
+    // Where the header has a space after each separator, the rows have it too.
+    const ltrim = names.length > 1 && header.names.slice(1).every((name) => name.startsWith(" "));
+    const options = { ...LENIENT, ltrim, delimiter: header.delimiter, max_record_size: MAX_ROW_BYTES, on_record: take };
     await pipeline(body, parseStream(options).resume());
   } catch (error) {
     if (!(error instanceof CsvError)) throw error;
