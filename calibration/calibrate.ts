@@ -1,3 +1,4 @@
+import { sum } from "../common/arrays.js";
 import type { Advance } from "../common/progress.js";
 import type { Layer } from "../model/layer.js";
 import { expertLayers, type Model } from "../model/model.js";
@@ -5,12 +6,15 @@ import { type Budget, type Load, loadOf, type PassPlan, planPass } from "../mode
 import type { Block, HiddenStates } from "../model/stream/hidden-states.js";
 import { lookAhead } from "../model/stream/mtp-input.js";
 import { runLayer } from "../model/stream/pass.js";
-import { throughLayers } from "../model/stream/resumable.js";
+import { layerPassFlops, layersToLastExperts, throughLayers } from "../model/stream/resumable.js";
 import type { Workspace } from "../model/stream/workspace.js";
-import { type Domain, sequencesOf } from "./data/domain.js";
+import { type Domain, sequencesOf, splitDomains, tokenCount } from "./data/domain.js";
 import { NO_DOMAIN, neuronObserver, sumsObserver, together } from "./observers.js";
-import { type LayerStatistics, type NeuronMeasure, SUM_NAMES, sumsFrom } from "./statistics.js";
+import { addStatistics, type LayerStatistics, type NeuronMeasure, SUM_NAMES, sumsFrom } from "./statistics.js";
 import { StatisticsCache } from "./statistics-cache.js";
+
+/** A larger sample goes through the model in portions, which bounds the hidden states on disk. */
+export const PORTION_TOKENS = 2 ** 20;
 
 /** What a step has to go on. */
 export interface Calibration {
@@ -38,10 +42,10 @@ function domainsOfRows(
   return domains;
 }
 
-/** The memory that the statistics of a whole model take, with their copy for the cache. */
+/** The memory that the statistics of a whole model take, with those of one portion and their sum. */
 export function statisticsBytes(model: Model, domains: number, neurons: boolean): number {
   const perExpert = 8 * SUM_NAMES.length * domains + (neurons ? 4 * model.moeLayers[0].moe.width : 0);
-  return 2 * expertLayers(model).length * model.experts * perExpert;
+  return 3 * expertLayers(model).length * model.experts * perExpert;
 }
 
 export function planCalibration(model: Model, budget: Budget, load: Load, domains: number, neurons = false): PassPlan {
@@ -69,19 +73,35 @@ async function observeLayer(
   return { layer: layer.index, domains: sums, neurons: measure && Float32Array.from(neurons) };
 }
 
-/** One pass, which gives the statistics of each of the model's `expertLayers`. */
+/** Gives the statistics of each of the model's `expertLayers`. */
 export function observeModel(
   model: Model,
   domains: readonly Domain[],
   workspace: Workspace,
   measure?: NeuronMeasure,
+  portionTokens = PORTION_TOKENS,
 ): Promise<LayerStatistics[]> {
-  const sequences = sequencesOf(domains);
-  const plan = planCalibration(model, workspace, loadOf(sequences), domains.length, measure !== undefined);
-  const pass = { workspace, plan, sequences, phase: "Calibrating" };
-  return throughLayers<LayerStatistics>(model, pass, async (layer, states, advance, settle) => {
-    const observed = await observeLayer(model, layer, domains, states, advance, measure);
-    if (layer.moe) await settle(async () => observed);
+  const [layers, all] = [layersToLastExperts(model), sequencesOf(domains)];
+  const portions = splitDomains(domains, Math.min(all.length, Math.ceil(tokenCount(domains) / portionTokens)));
+  const flopsOf = (some: readonly Domain[]): number => layerPassFlops(layers, loadOf(sequencesOf(some)));
+  const journal = workspace.journal.section();
+
+  return workspace.reporter.phase("Calibrating", sum(portions.map(flopsOf)), async (advance) => {
+    let total = await journal.read<{ portions: number; statistics: LayerStatistics[] }>("total");
+    advance(sum(portions.slice(0, total?.portions ?? 0).map(flopsOf)));
+    for (const [index, portion] of [...portions.entries()].slice(total?.portions)) {
+      const [sequences, own] = [sequencesOf(portion), journal.section(`portion-${index}`)];
+      const plan = planCalibration(model, workspace, loadOf(sequences), domains.length, measure !== undefined);
+      const pass = { workspace: { ...workspace, journal: own }, plan, sequences, advance };
+      const part = await throughLayers<LayerStatistics>(model, pass, async (layer, states, _, settle) => {
+        const observed = await observeLayer(model, layer, portion, states, advance, measure);
+        if (layer.moe) await settle(async () => observed);
+      });
+      total = { portions: index + 1, statistics: total ? addStatistics(total.statistics, part) : part };
+      await journal.save("total", total);
+      await own.clear();
+    }
+    return total?.statistics ?? [];
   });
 }
 

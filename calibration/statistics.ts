@@ -41,3 +41,12 @@ export function mixSums(domains: readonly ExpertSums[], weights: readonly number
     }),
   );
 }
+
+/** The statistics of two samples together. */
+export function addStatistics(total: LayerStatistics[], part: LayerStatistics[]): LayerStatistics[] {
+  return total.map(({ layer, domains, neurons }, i) => ({
+    layer,
+    domains: domains.map((sums, domain) => mixSums([sums, part[i].domains[domain]])),
+    neurons: neurons?.map((value, at) => value + (part[i].neurons?.[at] ?? 0)),
+  }));
+}

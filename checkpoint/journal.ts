@@ -1,5 +1,5 @@
 import { existsSync } from "node:fs";
-import { mkdir, rm } from "node:fs/promises";
+import { mkdir, readdir, rm } from "node:fs/promises";
 import { join } from "node:path";
 import { RunError } from "../common/errors.js";
 import { openRecord, writeRecord } from "./record-file.js";
@@ -68,6 +68,14 @@ export class Journal {
   async forget(name: string): Promise<void> {
     await this.release(this.pathOf(name));
     await rm(this.pathOf(name), { force: true });
+  }
+
+  /** Forgets every entry of this section. */
+  async clear(): Promise<void> {
+    for (const file of (await readdir(this.folder)).filter((name) => name.startsWith(this.prefix))) {
+      await this.release(join(this.folder, file));
+      await rm(join(this.folder, file));
+    }
   }
 
   /** Closes the files of every section. */

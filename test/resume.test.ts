@@ -4,13 +4,19 @@ import { once } from "node:events";
 import { existsSync, readdirSync, truncateSync, utimesSync } from "node:fs";
 import { dirname, join } from "node:path";
 import fc from "fast-check";
-import { expect, test } from "vitest";
+import { describe, expect, test } from "vitest";
+import { observeModel } from "../calibration/calibrate.js";
+import { Journal } from "../checkpoint/journal.js";
 import { openRecord, writeRecord } from "../checkpoint/record-file.js";
 import { range } from "../common/arrays.js";
+import { Reporter } from "../common/progress.js";
+import { withModel } from "../model/open.js";
 import { runPipeline } from "../pipelines/run.js";
 import { copyModel, golden, jsonLines, readJson, temporaryFile, temporaryFolder } from "./support/files.js";
 import { filesOf } from "./support/hub-server.js";
-import { CLI, cli, pipelineFile, pipelineFor } from "./support/run.js";
+import { GOLDEN_SEQUENCES } from "./support/methods.js";
+import { CLI, cli, expectClose, pipelineFile, pipelineFor } from "./support/run.js";
+import { testWorkspace } from "./support/workspace.js";
 
 const MODEL = golden("glm4_moe_lite");
 const STEPS = {
@@ -98,7 +104,7 @@ test("state of other settings or of a changed model is not used, and damaged sta
   utimesSync(join(model, "model.safetensors"), 1, 1);
   expect((await runUntil(broken, half)).join()).toContain("starts anew");
   for (const path of filesOf(dirname(broken.output)).keys())
-    if (path.includes("layer-")) truncateSync(join(dirname(broken.output), path), 99);
+    if (/layer-|total/.test(path)) truncateSync(join(dirname(broken.output), path), 99);
   expect((await runUntil(broken)).join()).toContain("Going on");
   expect(resultOf(broken.output)).toEqual(resultOf(whole.output));
 });
@@ -127,4 +133,31 @@ test("a record gives back JSON, typed arrays and numbers that JSON lacks", () =>
     }),
     { numRuns: 40 },
   );
+});
+
+describe("a sample in portions", () => {
+  const [workspace, domains] = [testWorkspace(), [{ name: "all", sequences: GOLDEN_SEQUENCES, weight: 1 }]];
+
+  test("gives transformers' scores, through a stop in a later portion", () =>
+    withModel(MODEL, async (model) => {
+      const [folder, controller] = [temporaryFolder(), new AbortController()];
+      const stopping = new Reporter({
+        signal: controller.signal,
+        onProgress: ({ fraction }) => fraction > 0.96 && controller.abort(new Error("stop")),
+      });
+      const observe = (reporter) =>
+        observeModel(model, domains, { ...workspace, journal: new Journal(folder), reporter }, undefined, 400);
+      await expect(observe(stopping)).rejects.toThrow("stop");
+      expect(readdirSync(folder)).toContain("0.total.safetensors");
+      for (const [
+        i,
+        {
+          domains: [{ count, norm }],
+        },
+      ] of (await observe(new Reporter())).entries()) {
+        const { frequency, ean } = readJson(MODEL, "expected.json").layers[i];
+        expect([...count]).toEqual(frequency);
+        expectClose(norm, ean, 1e-4);
+      }
+    }));
 });

@@ -2,13 +2,13 @@ import { cpSync, existsSync, readFileSync, rmSync, truncateSync, writeFileSync }
 import { join } from "node:path";
 import fc from "fast-check";
 import { afterEach, describe, expect, test, vi } from "vitest";
-import { sequencesOf } from "../calibration/data/domain.js";
+import { sequencesOf, splitDomains } from "../calibration/data/domain.js";
 import { range } from "../common/arrays.js";
 import { runPipeline } from "../pipelines/run.js";
 import { lanesFor } from "../pipelines/shards/local.js";
 import { mergeShards } from "../pipelines/shards/merge-shards.js";
 import { runShard } from "../pipelines/shards/run-shard.js";
-import { shardPaths, splitDomains } from "../pipelines/shards/task.js";
+import { shardPaths } from "../pipelines/shards/task.js";
 import { golden, jsonLines, temporaryFile, temporaryFolder } from "./support/files.js";
 import { cli, expectClose, pipelineFor, run } from "./support/run.js";
 

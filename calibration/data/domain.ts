@@ -1,4 +1,4 @@
-import { maximum, sum } from "../../common/arrays.js";
+import { maximum, range, sum } from "../../common/arrays.js";
 
 export interface Domain {
   name: string;
@@ -33,4 +33,20 @@ export function blendOf(domains: readonly Domain[], tokens = Number.POSITIVE_INF
       room -= sequence.length;
       return [sequence];
     });
+}
+
+/** Consecutive sequences with about as many tokens in each part, and at least one sequence. Each has every domain. */
+export function splitDomains(domains: readonly Domain[], count: number): Domain[][] {
+  const parts = range(count).map(() => domains.map((domain): Domain => ({ ...domain, sequences: [] })));
+  const total = tokenCount(domains);
+  let [part, done, left] = [-1, 0, sequencesOf(domains).length];
+  for (const [index, { sequences }] of domains.entries()) {
+    for (const ids of sequences) {
+      if (done >= (total * (part + 1)) / count || left < count - part) part = Math.min(part + 1, count - 1);
+      parts[part][index].sequences.push(ids);
+      done += ids.length;
+      left--;
+    }
+  }
+  return parts;
 }

@@ -5,11 +5,13 @@ import { hasExperts, type MoeLayer } from "../layer.js";
 import type { Model } from "../model.js";
 import type { MoeBlock } from "../moe/block.js";
 import type { Load, PassPlan } from "./budget.js";
+import { loadOf } from "./budget.js";
 import { runFeedForward, withFeedForwardInput } from "./feed-forward.js";
 import type { Block, HiddenStates } from "./hidden-states.js";
 import { runMixing } from "./mixing.js";
-import type { LayerPass } from "./resumable.js";
-import { layersToLastExperts, throughLayers } from "./resumable.js";
+import type { Pass } from "./pass.js";
+import type { Carry } from "./resumable.js";
+import { layerPassFlops, layersToLastExperts, throughLayers } from "./resumable.js";
 import type { Workspace } from "./workspace.js";
 
 /** A stop between the two halves of an MoE layer. */
@@ -41,12 +43,12 @@ export function warnIfFewerTokens(
  */
 export function walkLayers<T>(
   model: Model,
-  walk: Required<Pick<LayerPass, "flopsPerStop">> & LayerPass,
+  walk: Pass & { phase: string; flopsPerStop: number },
   decide: (stop: Stop) => Promise<T>,
   blockAfter?: (moe: MoeBlock, decision: T) => MoeBlock,
 ): Promise<T[]> {
-  const last = layersToLastExperts(model).at(-1);
-  return throughLayers<T>(model, walk, async (layer, states, advance, settle) => {
+  const layers = layersToLastExperts(model);
+  const carry: Carry<T> = async (layer, states, advance, settle) => {
     const eachBlock = async (access: "read" | "write", work: (block: Block) => Promise<void>): Promise<void> => {
       for (const block of states.blocks) {
         await states.visit(block, access);
@@ -69,8 +71,13 @@ export function walkLayers<T>(
       within(left);
       walk.workspace.engine.releaseScratch();
     }
-    if (layer !== last) await eachBlock("write", (block) => runFeedForward({ ...layer, moe }, states, block, advance));
-  });
+    if (layer !== layers.at(-1))
+      await eachBlock("write", (block) => runFeedForward({ ...layer, moe }, states, block, advance));
+  };
+  const flops = layerPassFlops(layers, loadOf(walk.sequences), walk.flopsPerStop);
+  return walk.workspace.reporter.phase(walk.phase, flops, (advance) =>
+    throughLayers(model, { ...walk, advance }, carry),
+  );
 }
 
 /** For a method that takes only as many tokens as one block holds: what `work` makes of that block's input. */

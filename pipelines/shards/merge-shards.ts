@@ -1,7 +1,7 @@
 import { readdirSync } from "node:fs";
 import { join } from "node:path";
 import type { LayerStatistics } from "../../calibration/statistics.js";
-import { mixSums } from "../../calibration/statistics.js";
+import { addStatistics } from "../../calibration/statistics.js";
 import { openRecord, writeRecord } from "../../checkpoint/record-file.js";
 import { range } from "../../common/arrays.js";
 import { InputError, messageOf } from "../../common/errors.js";
@@ -12,14 +12,6 @@ import { readTask } from "./task.js";
 export const MERGED_FILE = "merged.safetensors";
 
 type Value = ShardResult["value"];
-
-function addStatistics(total: LayerStatistics[], part: LayerStatistics[]): LayerStatistics[] {
-  return total.map(({ layer, domains, neurons }, i) => ({
-    layer,
-    domains: domains.map((sums, domain) => mixSums([sums, part[i].domains[domain]])),
-    neurons: neurons?.map((value, at) => value + (part[i].neurons?.[at] ?? 0)),
-  }));
-}
 
 function appendRows({ rows, misses }: RowResults, part: RowResults): RowResults {
   return {

@@ -3,10 +3,9 @@ import { mkdir } from "node:fs/promises";
 import { join } from "node:path";
 import { z } from "zod";
 import type { Domain } from "../../calibration/data/domain.js";
-import { sequencesOf, tokenCount } from "../../calibration/data/domain.js";
+import { splitDomains } from "../../calibration/data/domain.js";
 import type { LayerStatistics } from "../../calibration/statistics.js";
 import { writeRecord } from "../../checkpoint/record-file.js";
-import { range } from "../../common/arrays.js";
 import { readChecked } from "../../common/checked-json.js";
 import { writeWhole } from "../../common/files.js";
 import { toJsonText } from "../../common/text.js";
@@ -74,22 +73,6 @@ export function shardPaths(
     progress: at(`shard-${shard}.progress`),
     log: at(`shard-${shard}.log`),
   };
-}
-
-/** Consecutive sequences with about as many tokens for each shard, and at least one sequence. Each has every domain. */
-export function splitDomains(domains: readonly Domain[], shards: number): Domain[][] {
-  const parts = range(shards).map(() => domains.map((domain): Domain => ({ ...domain, sequences: [] })));
-  const total = tokenCount(domains);
-  let [shard, done, left] = [-1, 0, sequencesOf(domains).length];
-  for (const [index, { sequences }] of domains.entries()) {
-    for (const ids of sequences) {
-      if (done >= (total * (shard + 1)) / shards || left < shards - shard) shard = Math.min(shard + 1, shards - 1);
-      parts[shard][index].sequences.push(ids);
-      done += ids.length;
-      left--;
-    }
-  }
-  return parts;
 }
 
 /** task.json comes last, so a folder that has it is whole. */

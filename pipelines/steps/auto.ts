@@ -1,4 +1,4 @@
-import { calibrate, planCalibration } from "../../calibration/calibrate.js";
+import { calibrate } from "../../calibration/calibrate.js";
 import { sequencesOf } from "../../calibration/data/domain.js";
 import type { LayerStatistics } from "../../calibration/statistics.js";
 import { best, lowest } from "../../common/arrays.js";
@@ -25,7 +25,15 @@ import { neuronDecision, pruneDecision } from "../plan/plan-file.js";
 import { mtpKey } from "./amount.js";
 import { fidelityCost } from "./fidelity-cost.js";
 import { repairCost, repairOptions, runRepair } from "./repair.js";
-import { inSequence, layerReports, passCost, type Step, type StepContext, type StepResult } from "./step.js";
+import {
+  calibrationCost,
+  inSequence,
+  layerReports,
+  passCost,
+  type Step,
+  type StepContext,
+  type StepResult,
+} from "./step.js";
 
 /** This many candidates are run in full. Layer error ranks one shape's criteria better than it ranks shapes. */
 const FINALISTS = { all: 4, perShape: 2 };
@@ -121,11 +129,11 @@ export const autoStep = mapping({
       validates: true,
       preview: (model) => previewShape(model, shapesWithin(model, goal, align)[0]),
       cost(model, outlook) {
-        const { original, output, budget, load, validation, domains } = outlook;
+        const { original, output, budget, validation } = outlook;
         const shapes = shapesWithin(model, goal, align);
         const repairs = repair ? shapes.map((shape) => repairCost(previewShape(model, shape), repair, outlook)) : [];
         return inSequence(
-          passCost(model, planCalibration(model, budget, load, domains, true), load),
+          calibrationCost(model, outlook, true),
           passCost(model, planScreening(model, budget, validation, shapes.length * AUTO_CRITERIA.length), validation),
           ...Array.from({ length: FINALISTS.all }, () => fidelityCost(original, output, budget, validation)),
           ...repairs.sort((a, b) => b.peakBytes - a.peakBytes).slice(0, 1),

@@ -1,4 +1,3 @@
-import { planCalibration } from "../../calibration/calibrate.js";
 import { DEFAULT_REMOVE } from "../../pruning/count.js";
 import { IMPORTANCES } from "../../pruning/neurons/importance.js";
 import { narrowExperts } from "../../pruning/neurons/narrow.js";
@@ -6,7 +5,7 @@ import { chooseNeurons, previewNeurons } from "../../pruning/neurons/prune-neuro
 import { between, mapping, oneOf, share, whole } from "../file/values.js";
 import { neuronDecision } from "../plan/plan-file.js";
 import { mtpKey } from "./amount.js";
-import { layerReports, passCost, type Step } from "./step.js";
+import { calibrationCost, layerReports, type Step } from "./step.js";
 
 export const pruneNeuronsStep = mapping({
   method: oneOf(["enp", "tenp"]).default("enp"),
@@ -30,8 +29,7 @@ export const pruneNeuronsStep = mapping({
       options,
       edits: true,
       preview: (model, reporter) => previewNeurons(model, options, reporter),
-      cost: (model, { budget, load, domains }) =>
-        passCost(model, planCalibration(model, budget, load, domains, true), load),
+      cost: (model, outlook) => calibrationCost(model, outlook, true),
       async run(model, context) {
         const { layout, masks, layers } = await chooseNeurons(model, options, context);
         return {

@@ -1,4 +1,4 @@
-import { calibrate, planCalibration } from "../../calibration/calibrate.js";
+import { calibrate } from "../../calibration/calibrate.js";
 import { CRITERION_NAMES } from "../../criteria/index.js";
 import { keepExperts } from "../../model/edits/blocks.js";
 import { countToKeep, previewCount } from "../../pruning/count.js";
@@ -8,7 +8,7 @@ import { planSearch, SEARCHES, searchExperts } from "../../pruning/search/search
 import { mapping, oneOf } from "../file/values.js";
 import { pruneDecision } from "../plan/plan-file.js";
 import { amountKeys, ONE_AMOUNT, withDefaultAmount } from "./amount.js";
-import { inSequence, layerReports, passCost, type Step } from "./step.js";
+import { calibrationCost, inSequence, layerReports, passCost, type Step } from "./step.js";
 
 function isSearch(method: string): method is (typeof SEARCHES)[number] {
   return SEARCHES.some((search) => search === method);
@@ -33,13 +33,12 @@ export const pruneStep = mapping({
       name: "prune",
       options,
       preview: (model, reporter) => previewCount(model, options, reporter),
-      cost(model, { budget, load, domains }) {
-        if (!isSearch(method)) return passCost(model, planCalibration(model, budget, load, domains), load);
+      cost(model, outlook) {
+        const { budget, load } = outlook;
+        if (!isSearch(method)) return calibrationCost(model, outlook);
         const plan = planSearch(model, budget, load);
         const search = passCost(model, plan, { ...load, tokens: plan.blockTokens });
-        return protect
-          ? inSequence(passCost(model, planCalibration(model, budget, load, domains), load), search)
-          : search;
+        return protect ? inSequence(calibrationCost(model, outlook), search) : search;
       },
       async run(model, context) {
         const count = countToKeep(model, options);

@@ -1,4 +1,5 @@
 import type { Calibration } from "../../calibration/calibrate.js";
+import { PORTION_TOKENS, planCalibration } from "../../calibration/calibrate.js";
 import type { Domain } from "../../calibration/data/domain.js";
 import type { DomainSource } from "../../calibration/data/sample.js";
 import type { Reporter } from "../../common/progress.js";
@@ -102,4 +103,12 @@ export function layerReports(
     ? "by the same method, in their own forward pass on the calibration data"
     : "by the same method, with the main model's last hidden states standing in for their input, whose wiring is unknown";
   return { layers, mtp: { scored, layers: extra } };
+}
+
+export function calibrationCost(model: Model, { budget, load, domains }: Outlook, neurons = false): StepCost {
+  const portion = { ...load, tokens: Math.min(load.tokens, PORTION_TOKENS + load.longest) };
+  return {
+    ...passCost(model, planCalibration(model, budget, portion, domains, neurons), portion),
+    flops: passFlops(model.layers, load),
+  };
 }

@@ -33,15 +33,13 @@ function findHeader(start: string, columns: readonly string[]): Header | undefin
   const lines = start
     .split("\n")
     .flatMap((text, i) => (text.trim() && !/^"?sep=/i.test(text) ? [{ text, line: i + 1 }] : []));
-  const readings = lines
-    .slice(0, MAX_TITLE_LINES)
-    .flatMap(({ text, line }) =>
-      SEPARATORS.map((delimiter) => ({
-        line,
-        delimiter,
-        names: cellsOf(text, delimiter).map((name) => name.replace(/^ "(.*)"$/, " $1")),
-      })).sort((a, b) => b.names.length - a.names.length),
-    );
+  const readings = lines.slice(0, MAX_TITLE_LINES).flatMap(({ text, line }) =>
+    SEPARATORS.map((delimiter) => ({
+      line,
+      delimiter,
+      names: cellsOf(text, delimiter).map((name) => name.replace(/^ "(.*)"$/, " $1")),
+    })).sort((a, b) => b.names.length - a.names.length),
+  );
   const filled = ({ names }: Header): number => names.filter((name) => name.trim()).length;
   const named = readings.filter(({ names }) => names.some((name) => columns.includes(normalName(name))));
   // A title of one word may be a column's name too.
