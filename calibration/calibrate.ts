@@ -43,7 +43,7 @@ function domainsOfRows(
 }
 
 /** The memory that the statistics of a whole model take, with those of one portion and their sum. */
-export function statisticsBytes(model: Model, domains: number, neurons: boolean): number {
+function statisticsBytes(model: Model, domains: number, neurons: boolean): number {
   const perExpert = 8 * SUM_NAMES.length * domains + (neurons ? 4 * model.moeLayers[0].moe.width : 0);
   return 3 * expertLayers(model).length * model.experts * perExpert;
 }

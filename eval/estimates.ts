@@ -25,7 +25,7 @@ export function estimate(values: readonly number[], weights: readonly number[] =
 }
 
 /** The 97.5% point of Student's t: exact for 1 and 2 degrees of freedom, and then within 1% by its expansion. */
-export function studentQuantile(degrees: number): number {
+function studentQuantile(degrees: number): number {
   if (degrees <= 2) return degrees <= 1 ? 12.706 : 4.303;
   return 1.959964 + 2.372272 / degrees + 2.822499 / degrees ** 2 + 2.555849 / degrees ** 3 + 1.589534 / degrees ** 4;
 }

@@ -1,6 +1,5 @@
 import { type Domain, sequencesOf, tokenCount } from "../calibration/data/domain.js";
 import { workerBytes } from "../calibration/tokenizer/pool.js";
-import { sum } from "../common/arrays.js";
 import { onSameDisk } from "../common/disk.js";
 import type { Suite } from "../eval/evaluate.js";
 import type { Model } from "../model/model.js";
@@ -16,6 +15,8 @@ export interface Loads {
   calibration: Load;
   /** All calibration tokens in memory, whether or not a round takes them. */
   drawnTokens: number;
+  /** The longest row that a step trains on, once the rows are known. */
+  trainingLength?: number;
   validation?: Load;
   evaluation?: Load;
   tokenized: boolean;
@@ -48,7 +49,15 @@ export function costsOf(
       tokenBytes + suiteBytes(original, suite) + (steps.some(({ edits }) => edits) ? editingBytes(original) : 0),
   };
 
-  const outlook = { original: models[0], budget, load, validation: validation ?? load, domains: data.length, reporter };
+  const outlook = {
+    original: models[0],
+    budget,
+    load,
+    validation: validation ?? load,
+    trainingLength: loads.trainingLength,
+    domains: data.length,
+    reporter,
+  };
   const round = steps.map(
     (step, index) => (): StepCost => step.cost(models[index], { ...outlook, output: models[index + 1] }),
   );
@@ -72,9 +81,11 @@ export function loadsOf(
   // With dynamic mixing more is drawn than any one round takes.
   const { tokens, longest } = loadOf(sequencesOf(calibration));
   const taken = { longest, tokens: samples === "all" ? tokens : Math.min(tokens, samples * longest) };
+  const trained = [...training.values()].flatMap(({ rows, heldOut }) => [...rows, ...heldOut]);
   return {
     calibration: taken,
-    drawnTokens: tokens + sum([...training.values()].map(({ rows, heldOut }) => tokenCount([...rows, ...heldOut]))),
+    trainingLength: loadOfDomains(trained)?.longest,
+    drawnTokens: tokens + tokenCount(trained),
     evaluation: loadOfDomains(suite.domains),
     validation: loadOfDomains(validation),
     tokenized,

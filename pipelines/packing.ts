@@ -6,9 +6,9 @@ import { sum } from "../common/arrays.js";
 import { InputError } from "../common/errors.js";
 import type { Advance, Listeners } from "../common/progress.js";
 import { Reporter } from "../common/progress.js";
-import { filesBelow, packFolder } from "../deploy/pack/pack.js";
+import { filesBelow, isPackable, packFolder } from "../deploy/pack/pack.js";
 import { listUnpacking, unpackFolder } from "../deploy/pack/unpack.js";
-import { locateModel } from "../hub/repo.js";
+import { isOnHub, locateModel } from "../hub/repo.js";
 import { openSource } from "../model/open.js";
 import { checkDestination } from "./output-folder.js";
 import { buildOutput, stateKey, withOutputLock } from "./work-folder.js";
@@ -52,11 +52,16 @@ async function convert(
   );
 }
 
-/** Any checkpoint in safetensors will do, whatever its family. */
+/** Any folder of safetensors will do, whatever model they hold. */
 async function localFolder(model: string, reporter: Reporter): Promise<string> {
-  const source = await openSource(locateModel(model), reporter);
-  await source.downloadWeights().finally(source.close);
-  return source.folder;
+  const location = locateModel(model);
+  if (isOnHub(location)) {
+    const source = await openSource(location, reporter);
+    await source.downloadWeights().finally(source.close);
+    return source.folder;
+  }
+  if (statSync(location, { throwIfNoEntry: false })?.isDirectory()) return location;
+  throw new InputError(`${location}: there is no such folder. Name the folder that holds the model.`);
 }
 
 /** Writes a copy of a model's folder whose BF16 weights take about two thirds of the room, and loses nothing. */
@@ -65,6 +70,8 @@ export async function packModel(model: string, folder: string, options: PackOpti
   const from = await localFolder(model, reporter);
   const paths = filesBelow(from);
   if (paths.includes(PACK_MANIFEST)) throw new InputError(`${from} is packed already. Name a plain model.`);
+  if (!paths.some(isPackable))
+    throw new InputError(`${from} holds no safetensors. Name the folder that holds the model.`);
   if (!(await loadZstd()).native)
     reporter.warn("libzstd was not found, so packing is slower and the result a little larger. Install zstd.");
   const bytes = bytesIn(from);

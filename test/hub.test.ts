@@ -12,6 +12,7 @@ import { Reporter } from "../common/progress.js";
 import { withModel } from "../model/open.js";
 import { estimatePipeline } from "../pipelines/estimate.js";
 import { inspectModel } from "../pipelines/inspect.js";
+import { packModel, unpackModel } from "../pipelines/packing.js";
 import { applyPlan } from "../pipelines/plan/apply.js";
 import { runPipeline } from "../pipelines/run.js";
 import { uploadModel } from "../pipelines/upload/upload.js";
@@ -244,4 +245,14 @@ test.skipIf(!process.env.PYTHON)("Python's huggingface_hub finds our download of
   expect(hub.log.filter(({ line }) => line.includes("/resolve/"))).toEqual([]);
   vi.stubEnv("HF_HUB_OFFLINE", "1");
   expect((await run("org/second", small)).report.model.repo).toBe("org/second");
+});
+
+test("a model is packed from the Hub, uploaded, read there by its headers, and unpacked from there", async () => {
+  vi.stubEnv("HF_TOKEN", TOKENS.write);
+  const { output } = await packModel("org/tiny", join(temporaryFolder(), "packed"));
+  await uploadModel(output, "me/packed");
+  expect(await inspectModel("me/packed")).toEqual(await inspectModel(TINY));
+  const restored = filesOf((await unpackModel("me/packed", join(temporaryFolder(), "plain"))).output);
+  restored.delete(".gitattributes");
+  expectSameFiles(restored, SOURCE);
 });

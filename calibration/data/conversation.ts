@@ -49,9 +49,7 @@ function messageOfTurn(turn: unknown, number: number, place: string): JsonObject
   const content = lookUp(turn, "content") ?? lookUp(turn, "value");
   const name = normalName(speaker);
   if (role === undefined) return { role: ROLES.get(name) ?? name, content };
-  // Parquet gives every message every key that any has.
-  const own = Object.entries(turn).filter(([key, value]) => (value ?? undefined) !== undefined || key === "content");
-  return { ...Object.fromEntries(own), role: name, ...(content === undefined ? {} : { content }) };
+  return { ...turn, role: name, ...(content === undefined ? {} : { content }) };
 }
 
 export function conversationOf(record: JsonObject, turns: unknown[], place: string): Conversation {

@@ -67,9 +67,11 @@ function fromTemplate(record: JsonObject, place: string, template: string): Cont
 function fromColumn(record: JsonObject, place: string, name: string, named: boolean): Content | undefined {
   const stored = lookUp(record, name);
   if (isBlank(stored)) return undefined;
-  const holdsText = name === "text" || (named && !WHOLE.includes(name));
-  if (holdsText && ["string", "number"].includes(typeof stored)) return { text: String(stored) };
-  const value = typeof stored === "string" && stored.trimStart().startsWith("[") ? listAt(record, name, place) : stored;
+  const isJsonList =
+    name !== "text" && WHOLE.includes(name) && typeof stored === "string" && stored.trimStart().startsWith("[");
+  if ((named || name === "text") && !isJsonList && ["string", "number"].includes(typeof stored))
+    return { text: String(stored) };
+  const value = isJsonList ? listAt(record, name, place) : stored;
   if (Array.isArray(value) && (named || name !== "text")) {
     if (value.length === 0) return undefined;
     if (named ? isObject(value[0]) : name !== "input_ids") {

@@ -2,7 +2,7 @@ import koffi, { type LibraryHandle } from "koffi";
 /** Standard zstd frames. Both functions give the number of bytes that they wrote. */
 export interface Zstd {
   native: boolean;
-  /** `into` must have room for `compressBound` bytes. */
+  /** `into` must be a little larger than `bytes`. */
   compress(bytes: Uint8Array, into: Uint8Array): number;
   decompress(frame: Uint8Array, into: Uint8Array): number;
 }
@@ -10,10 +10,6 @@ export interface Zstd {
 const LIBRARIES = ["libzstd.so.1", "libzstd.1.dylib", "/opt/homebrew/lib/libzstd.1.dylib", "libzstd.dll"];
 /** Exponents hardly repeat, and matches among them cost more than they save. These leave only the Huffman stage. */
 const HUFFMAN_ONLY = { level: [100, -131_072], literalCompression: [1002, 1] };
-
-export function compressBound(bytes: number): number {
-  return bytes + (bytes >> 7) + 512;
-}
 
 function openLibrary(name: string): LibraryHandle | undefined {
   try {

@@ -3,7 +3,7 @@ import { beyondNoise, comparePaired, withInterval } from "../estimates.js";
 import { type Metric, metricsOf } from "./metrics.js";
 import type { DiffedReport } from "./read-report.js";
 
-export const DIFF_VERSION = 1;
+const DIFF_VERSION = 1;
 
 export interface NamedReport {
   name: string;

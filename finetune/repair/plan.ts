@@ -11,7 +11,7 @@ import {
 import type { ClosedFormOptions } from "./closed-form.js";
 import { type StepOptions, trainingBytes } from "./gradient-steps.js";
 
-export const DEFAULT_STEPS = 150;
+const DEFAULT_STEPS = 150;
 /** Unless they were asked for, gradient steps give way when they would leave room for fewer tokens than this. */
 const LEAST_TOKENS_WITH_STEPS = 16_384;
 

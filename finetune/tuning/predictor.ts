@@ -74,7 +74,7 @@ async function examplesOf(training: Training, all: readonly Int32Array[], advanc
 }
 
 /** Minimizes KL(use ‖ prediction) with AdamW, and keeps the weights that do best on the `held` examples. */
-export function fitPredictor(
+function fitPredictor(
   engine: Engine,
   fitted: Example[],
   held: Example[],

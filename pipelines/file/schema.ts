@@ -9,7 +9,7 @@ import { data, samples, seqLen } from "./data-schema.js";
 import { evaluation } from "./eval-schema.js";
 import { chosenBy, flag, mapping, oneOf, size, text, whole } from "./values.js";
 
-export const PIPELINE_VERSION = 1;
+const PIPELINE_VERSION = 1;
 const MAX_STEPS = 32;
 
 const repoName = text.refine((name) => /^[\w.-]+\/[\w.-]+$/.test(name), "must be a name on the Hub, such as user/name");

@@ -5,7 +5,7 @@ import { parseBytes } from "../../common/units.js";
 /** What may be written for a value, where its schema does not show that. It serves the JSON Schema alone. */
 export const WRITTEN_FORMS = new WeakMap<object, z.ZodType[]>();
 
-export function writtenAs<T extends z.ZodType>(schema: T, ...forms: z.ZodType[]): T {
+function writtenAs<T extends z.ZodType>(schema: T, ...forms: z.ZodType[]): T {
   WRITTEN_FORMS.set(schema, forms);
   return schema;
 }

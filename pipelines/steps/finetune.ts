@@ -65,7 +65,8 @@ function stepOf(options: z.output<typeof finetuneOptions>): Step {
       }
       return model;
     },
-    cost: (model, { original, budget, load }) => planTuning(model, original, options, budget, lengthFor(load.longest)),
+    cost: (model, { original, budget, load, trainingLength }) =>
+      planTuning(model, original, options, budget, trainingLength ?? lengthFor(load.longest)),
     async run(input, context) {
       const rows = context.training.get(step);
       if (!rows) throw new Error("no rows were drawn for this step");

@@ -30,6 +30,7 @@ export interface Outlook {
   budget: Budget;
   load: Load;
   validation: Load;
+  trainingLength?: number;
   domains: number;
   reporter: Reporter;
 }

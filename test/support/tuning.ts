@@ -15,7 +15,7 @@ import { golden, ROOT, readTensors } from "./files.js";
 import { GOLDEN_SEQUENCES } from "./methods.js";
 import { expectClose } from "./run.js";
 
-export const TUNING_GOLDENS = join(ROOT, "test", "golden", "tuning");
+const TUNING_GOLDENS = join(ROOT, "test", "golden", "tuning");
 const stored = readTensors(TUNING_GOLDENS);
 
 /** What test/golden/make_tuning.py wrote. */

@@ -1,3 +1,4 @@
+import { statSync } from "node:fs";
 import { extname } from "node:path";
 import { InputError } from "../../../common/errors.js";
 import { openFile } from "../../../common/files.js";
@@ -36,6 +37,8 @@ async function startOf(path: string): Promise<string> {
 
 /** Streams the rows of one file. Its content tells Parquet and JSON, and its name tells a table from plain text. */
 export async function readFileRows(path: string, reading: Reading, visit: Visit): Promise<void> {
+  // A pipe can be read only once, so its start cannot be looked at.
+  if (statSync(path).isFIFO()) return readJsonLines(path, visit);
   const extension = extname(path.toLowerCase().replace(/\.gz$/, ""));
   const magic = await magicOf(path);
   const other = OTHER_FORMATS.find(([mark]) => magic.startsWith(mark));

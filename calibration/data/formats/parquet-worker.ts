@@ -29,7 +29,9 @@ function plain(value: unknown): unknown {
   if (typeof value === "bigint") return Number(value);
   if (Array.isArray(value) || ArrayBuffer.isView(value)) return Array.from(value as ArrayLike<unknown>, plain);
   if (!isObject(value) || value instanceof Date) return value;
-  return Object.fromEntries(Object.entries(value).map(([key, child]) => [key, plain(child)]));
+  // Every message of a column has every key that any has, and templates test for keys.
+  const entries = Object.entries(value).filter(([, child]) => child !== null && child !== undefined);
+  return Object.fromEntries(entries.map(([key, child]) => [key, plain(child)]));
 }
 
 function isTooLarge({ columns, num_rows: rows }: FileMetaData["row_groups"][number], wanted: string[]): boolean {
@@ -64,7 +66,7 @@ async function* batchesOf({ path, reading }: ParquetTask): AsyncGenerator<Parque
     }
     const rowEnd = rowStart + Number(group.num_rows);
     for (const stored of await parquetReadObjects({ file, metadata, compressors, columns, rowStart, rowEnd })) {
-      const row = plain(stored) as JsonObject;
+      const row = Object.fromEntries(columns.map((name) => [name, plain(stored[name]) ?? null]));
       const length = sum(
         Object.values(row).map((value) => (typeof value === "string" ? value : JSON.stringify(value ?? "")).length),
       );

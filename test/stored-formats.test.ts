@@ -1,0 +1,35 @@
+import { join } from "node:path";
+import { expect, test } from "vitest";
+import { Reporter } from "../common/progress.js";
+import { readPlacement } from "../deploy/place/placement.js";
+import { readReport } from "../eval/diff/read-report.js";
+import { renderHtml } from "../eval/report/html.js";
+import { readPredictor } from "../model/generation/prefetch.js";
+import { withModel } from "../model/open.js";
+import { unpackModel } from "../pipelines/packing.js";
+import { applyPlan } from "../pipelines/plan/apply.js";
+import { runPipeline } from "../pipelines/run.js";
+import { golden, ROOT, readJson, readTensors, temporaryFolder } from "./support/files.js";
+import { expectClose } from "./support/run.js";
+
+// Files as earlier versions wrote them. They are never made again: a later version must open them as they are.
+const stored = (...parts) => join(ROOT, "test", "golden", "stored", ...parts);
+const fresh = () => join(temporaryFolder(), "out");
+
+test("a pipeline, a plan and a report of version 1", async () => {
+  const report = await readReport(stored("report.json"));
+  const kept = ({ steps }) => steps[0].layers.map((layer) => layer.kept);
+  const applied = await applyPlan(stored("plan.json"), { model: golden("mixtral"), output: fresh() });
+  const repeated = await runPipeline(stored("pipeline.yaml"), { set: [`output=${fresh()}`] });
+  expect([kept(applied.report), kept(repeated.report)]).toEqual([kept(report), kept(report)]);
+  expectClose([repeated.report.eval.fidelity.all.kl], [report.eval.fidelity.all.kl], 1e-3);
+  expect(renderHtml(readJson(stored("report.json")), [])).toContain("8 to 6 experts");
+});
+
+test("a packed folder of version 1, with its predictor and placement", async () => {
+  const { output } = await unpackModel(stored("packed"), fresh());
+  const name = "model.embed_tokens.weight";
+  expect(readTensors(output).get(name).bytes).toEqual(readTensors(golden("mixtral")).get(name).bytes);
+  expect((await readPlacement(output)).token_device.length).toBe(96);
+  expect((await withModel(output, (model) => readPredictor(model, new Reporter()))).experts).toBe(8);
+});
