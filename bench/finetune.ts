@@ -2,6 +2,7 @@ import { join } from "node:path";
 import { loadTokenizer } from "../calibration/tokenizer/tokenizer.js";
 import { packagePath } from "../common/paths.js";
 import { formatBytes, formatPercent, GiB } from "../common/units.js";
+import { describeStep } from "../eval/report/tables.js";
 import { runPipeline } from "../pipelines/run.js";
 import { BENCH_FOLDER, benchModel, benchRows, SEQ_LEN } from "./fixtures.js";
 import { runOurs, timed } from "./measure.js";
@@ -37,10 +38,16 @@ export async function training(results: Results): Promise<void> {
 /** On the demo's model, since random weights have no locality to learn. */
 export async function locality(results: Results): Promise<void> {
   const [model, output] = [packagePath("examples", "tiny-qwen3-moe"), join(BENCH_FOLDER, "tuned")];
-  await runPipeline(packagePath("examples", "methods", "cache-locality.yaml"), {
-    set: [`output=${JSON.stringify(output)}`],
-    overwrite: true,
-  });
+  const example = (name: string): string => packagePath("examples", "methods", `${name}.yaml`);
+  const options = { set: [`output=${JSON.stringify(output)}`], overwrite: true };
+  const reports = {
+    distill: (await runPipeline(example("distill"), options)).report,
+    "cache-locality": (await runPipeline(example("cache-locality"), options)).report,
+  };
+  results.table([
+    ["Example", "On held-out rows"],
+    ...Object.entries(reports).map(([name, { steps }]) => [name, describeStep(steps[steps.length - 1])]),
+  ]);
   const tokenizer = await loadTokenizer(model);
   const texts = [
     "KING HENRY:\n",

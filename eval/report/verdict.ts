@@ -77,7 +77,7 @@ export function verdictOf(report: Report): Verdict {
     eval: { tasks, health },
   } = report;
   const saved = 1 - compressed.bytes / original.bytes;
-  const size = saved > 0 ? `${formatPercent(saved)} smaller` : "No smaller";
+  const size = saved > 0 ? `${formatPercent(saved)} smaller` : saved === 0 ? "The same size" : "No smaller";
   const found = [...taskFindings(report), ...faultFindings(report), ...perplexityFindings(report)].sort(
     (a, b) => LEVELS.indexOf(b.level) - LEVELS.indexOf(a.level),
   );
