@@ -5,6 +5,7 @@ export { differentiate } from "./gradients.js";
 export { invertInPlace } from "./inverse.js";
 export { clear, download, downloadInto, drain, fill, Scope, upload, withScope } from "./memory.js";
 export { type CodedMatrix, linearCoded, matmulCoded } from "./ops/coded.js";
+export { deltaRuleTrail, gatedDeltaRule } from "./ops/delta-rule.js";
 export {
   abs,
   add,
@@ -22,7 +23,7 @@ export {
   swiglu,
 } from "./ops/elementwise.js";
 export { linear, matmul } from "./ops/matmul.js";
-export { gatedDeltaRule, layerNorm, type Rotation, rmsNorm, rotate, softmax } from "./ops/neural.js";
+export { layerNorm, type Rotation, rmsNorm, rotate, softmax } from "./ops/neural.js";
 export { addRows, gatherRows, pickColumns, pickComputedColumns, rowArgmax, rowDot, rowPeak } from "./ops/rows.js";
 export {
   assign,

@@ -32,6 +32,8 @@ describe("the losses and every gradient equal autograd's", () => {
     ["minimax_m2", {}],
     ["mixtral", { distill: true, anchor: 0.5 }],
     ["ernie4_5_moe", {}],
+    ["qwen3_next", {}],
+    ["qwen3_5_moe_text", { distill: true }],
   ])("%s", async (name, options) => expectAutograd(name, await goldenStep(workspace, name, options), 2e-4));
 
   test("accumulated over two batches, with all state in files", async () =>
@@ -155,7 +157,7 @@ describe("the step", () => {
 
   test.each([
     [TINY, { objective: "distill" }, "nothing to recover"],
-    [golden("qwen3_next-mtp"), {}, "no backward pass"],
+
     [TINY, { capacity: 2 }, "from 4 to 32"],
     [TINY, { data: "nowhere.jsonl" }, "there is no file"],
   ])("refuses what cannot work: %#", (model, finetune, message) =>

@@ -114,11 +114,12 @@ export function silu(x: Tensor): Tensor {
 }
 
 export function softplus(x: Tensor): Tensor {
-  return mapped(x, ggml.softplus);
+  return mapped(x, ggml.softplus, [[x, (g) => mul(g, sigmoid(x))]]);
 }
 
 export function exp(x: Tensor): Tensor {
-  return mapped(x, ggml.exp);
+  const y: Tensor = mapped(x, ggml.exp, [[x, (g) => mul(g, y)]]);
+  return y;
 }
 
 export function log(x: Tensor): Tensor {

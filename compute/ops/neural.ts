@@ -2,7 +2,7 @@ import { ggml } from "../ggml.js";
 import { expectShapes, isDense, type Tensor, widthOf } from "../tensor.js";
 import { exp, log, mapped, mul, rowSum, scale, sub } from "./elementwise.js";
 import { rowDot } from "./rows.js";
-import { contiguous, reshape, slice } from "./shape.js";
+import { reshape } from "./shape.js";
 
 /** With y = r·x and r = 1 / √(mean(x²) + epsilon): r·(g − y·mean(g·y)). */
 function rmsNormBackward(x: Tensor, y: Tensor, gradient: Tensor, epsilon: number): Tensor {
@@ -85,37 +85,4 @@ export function rotate(x: Tensor, positions: Int32Array, rotation: Rotation): Te
       ],
     ],
   );
-}
-
-interface DeltaRuleInputs {
-  /** [tokens, heads, d] */
-  q: Tensor;
-  k: Tensor;
-  v: Tensor;
-  /** [tokens, heads, 1] */
-  logDecay: Tensor;
-  beta: Tensor;
-  /** [heads, d, d] */
-  state: Tensor;
-}
-
-/** For each token in turn: S ← decay·S; S += beta·(v − S·k)·kᵀ; output S·q / √d. */
-export function gatedDeltaRule({ q, k, v, logDecay, beta, state }: DeltaRuleInputs): { output: Tensor; state: Tensor } {
-  const [tokens, heads, d] = v.shape;
-  const inputs = [q, k, v, logDecay, beta, state];
-  const wanted = [v.shape, v.shape, v.shape, [tokens, heads, 1], [tokens, heads, 1], [heads, d, d]];
-  expectShapes(
-    inputs.every(({ shape }, i) => `${shape}` === `${wanted[i]}`),
-    "gatedDeltaRule",
-    ...inputs,
-  );
-  const { graph } = v.engine;
-  const [a, b, c, g, rate, s] = inputs.map((x) => contiguous(x).handle);
-  graph.work += 32 * tokens * heads * d * d;
-  // ggml puts the last state after the outputs.
-  const both = graph.record(ggml.gated_delta_net(graph.context, a, b, c, g, rate, s, 1), [tokens + d, heads * d]);
-  return {
-    output: reshape(slice(both, 0, 0, tokens), ...v.shape),
-    state: reshape(slice(both, 0, tokens, d), ...state.shape),
-  };
 }

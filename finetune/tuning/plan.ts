@@ -16,11 +16,6 @@ export interface TuningPlan extends PassPlan {
   flops: number;
 }
 
-export function refuseUntrainable({ layers, type }: Model): void {
-  if (layers.every(({ mixing }) => mixing.mixer.differentiable)) return;
-  throw new InputError(`${type} has linear-attention layers, which have no backward pass here. Use "repair" instead.`);
-}
-
 /** `largest` is the teacher, or else the model. `longest` covers the training rows and the held-out ones. */
 export function planTuning(
   model: Model,
@@ -39,7 +34,7 @@ export function planTuning(
   const run = Math.max(longest, MIXING_TOKENS);
   const width = maximum(layers.map(({ feedForward, moe }) => Math.max(feedForward.mlp?.width ?? 0, moe?.width ?? 0)));
   const backward = Math.max(
-    maximum(layers.map(({ mixing }) => 2 * mixing.mixer.scratch(run, longest))),
+    maximum(layers.map(({ mixing: { mixer } }) => mixer.backwardScratch?.(run) ?? 2 * mixer.scratch(run, longest))),
     6 * Math.min(1024, options.batch * longest) * width,
   );
   const locality = options.objective.includes("cache-locality");

@@ -48,11 +48,10 @@ interface Heads {
   window?: number;
 }
 
-/** The traits of a mixer that is built on `attend`. */
+/** The costs of a mixer that is built on `attend`. */
 export function attentionCosts({ heads, keyHeads, keyDim, valueDim, window }: Heads): Omit<Mixer, "forward"> {
   const perHead = keyDim + valueDim;
   return {
-    differentiable: true,
     stateShapes: (capacity) => [keyDim, valueDim].map((dim) => [capacity, keyHeads, dim]),
     scratch(tokens, context) {
       const block = Math.min(tokens, QUERY_BLOCK) * context;

@@ -15,12 +15,13 @@ export interface Segment {
 export interface Mixer {
   /** [tokens, hidden] to [tokens, hidden] */
   forward(x: Tensor, segments: readonly Segment[]): Tensor;
-  /** Whether `forward` has a backward pass, on whole sequences. */
-  differentiable?: boolean;
+
   /** For a sequence of up to `capacity` tokens. The state starts as zeros. */
   stateShapes(capacity: number): number[][];
   /** An upper bound on the F32 values alive at once, for `tokens` of sequences as long as `context`. */
   scratch(tokens: number, context: number): number;
+  /** The same for its backward pass on whole sequences, where that is more than twice as much. */
+  backwardScratch?(tokens: number): number;
   /** Operations per token beyond those of the weight matrices, as a mean over a sequence. */
   flops(context: number): number;
 }

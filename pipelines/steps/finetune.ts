@@ -1,7 +1,7 @@
 import { z } from "zod";
 import { InputError } from "../../common/errors.js";
 import { capacityOf, OBJECTIVES } from "../../finetune/tuning/options.js";
-import { planTuning, refuseUntrainable } from "../../finetune/tuning/plan.js";
+import { planTuning } from "../../finetune/tuning/plan.js";
 import { tune } from "../../finetune/tuning/tune.js";
 import { data } from "../file/data-schema.js";
 import { between, chosenBy, flag, mapping, oneOf, positive, ratio, share, whole } from "../file/values.js";
@@ -58,7 +58,6 @@ function stepOf(options: z.output<typeof finetuneOptions>): Step {
     training: { data: options.data, samples, seqLen: lengthFor, assistantOnly: options.assistant_only },
     withData: (sources) => stepOf({ ...options, data: sources }),
     preview(model) {
-      refuseUntrainable(model);
       const [capacity, { topK }] = [capacityOf(model, options), model.description.moe.rule];
       if (capacity < topK || capacity > model.experts) {
         throw new InputError(`"capacity" is ${capacity}, but must be from ${topK} to ${model.experts} for this model.`);

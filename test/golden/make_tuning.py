@@ -4,24 +4,28 @@
 """
 
 import json
+from pathlib import Path
 
 import torch
 from cases import CASES
 from make import HERE, load, moe_blocks, write_model
-from safetensors.torch import save_file
+from safetensors.torch import load_file, save_file
 from torch.func import functional_call
 
 FOLDER = HERE / "tuning"
 RANK, TOP_K, CAPACITY, GAMMA, MARGIN, CACHE_WEIGHT, RANK_WEIGHT = 2, 8, 4, 0.9, 0.1, 0.3, 0.05
-# The golden models of these families have one layer of experts, and no gradient would pass their attention.
+# In the golden models of these families, no gradient would pass the kind of attention that marks them.
 DEEPER = {
     "deepseek_v3": ("deepseek_v3", dict(CASES["deepseek_v3-int4"][1], num_hidden_layers=3)),
     "glm4_moe": ("glm4_moe", dict(CASES["glm4_moe-mtp"][1], num_hidden_layers=3, vocab_size=4200, tie_word_embeddings=True)),
+    "qwen3_next": ("qwen3_next", dict(CASES["qwen3_next-mtp"][1], layer_types=["full_attention", "linear_attention"])),
+    "qwen3_5_moe_text": ("qwen3_5_moe_text", dict(CASES["qwen3_5_moe-text"][1], layer_types=["full_attention", "linear_attention"])),
 }
 RUNS = {
     "qwen3_moe": dict(), "deepseek_v3": dict(), "glm4_moe": dict(distill=True), "gpt_oss": dict(distill=True),
     "qwen2_moe": dict(gate="full"), "llama4-text": dict(), "olmoe-f32": dict(anchor=0.5), "phimoe": dict(), "minimax_m2": dict(),
-    "mixtral": dict(distill=True, anchor=0.5), "ernie4_5_moe": dict(),
+    "mixtral": dict(distill=True, anchor=0.5), "ernie4_5_moe": dict(), "qwen3_next": dict(),
+    "qwen3_5_moe_text": dict(distill=True),
 }
 
 
@@ -135,6 +139,12 @@ def adamw() -> torch.Tensor:
     return values.detach().flatten()
 
 
+def slow_decay(folder: Path) -> None:
+    """At its initial rates, the delta net would forget a token at once, and nothing would cross a chunk."""
+    tensors = load_file(folder / "model.safetensors")
+    save_file({name: own - 6 if name.endswith("A_log") else own for name, own in tensors.items()}, folder / "model.safetensors")
+
+
 def main() -> None:
     rows = [torch.tensor(json.loads(line)["input_ids"]) for line in (HERE / "rows.jsonl").read_text().splitlines()[1:4]]
     tensors = dict(adamw=adamw())
@@ -142,6 +152,7 @@ def main() -> None:
         if name in DEEPER:
             torch.manual_seed(0)
             write_model(FOLDER / name, *DEEPER[name], {})
+            slow_decay(FOLDER / name)
         model = load((FOLDER if name in DEEPER else HERE / "models") / name)
         tensors |= {f"{name}.{key}": value for key, value in expected(model, rows, **settings).items()}
     save_file(tensors, FOLDER / "expected.safetensors")
