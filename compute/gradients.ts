@@ -1,4 +1,5 @@
-import { add } from "./ops/elementwise.js";
+import { add, scale } from "./ops/elementwise.js";
+import { assign, zeros } from "./ops/shape.js";
 import type { Tape } from "./tape.js";
 import type { Tensor } from "./tensor.js";
 
@@ -12,13 +13,23 @@ export function differentiate(watched: readonly Tensor[], forward: () => Tensor,
   graph.tape = tape;
   const gradients = new Map([[forward(), upstream]]);
   graph.tape = undefined;
+  const ownCopies = new Map<Tensor, Tensor>();
   for (const { result, derivatives } of tape.steps.toReversed()) {
     const gradient = gradients.get(result);
     if (!gradient) continue;
-    for (const [input, pullBack] of derivatives) {
+    for (const [input, pullBack, window] of derivatives) {
       if (!pullBack) throw new Error(`the operation from [${input.shape}] to [${result.shape}] has no backward pass`);
       const [part, earlier] = [pullBack(gradient), gradients.get(input)];
-      gradients.set(input, earlier ? add(earlier, part) : part);
+      if (!window) {
+        gradients.set(input, earlier ? add(earlier, part) : part);
+        continue;
+      }
+      // Parts are added in place, to a copy that no other gradient shares. Padding each to the whole would be quadratic.
+      const total =
+        earlier && earlier === ownCopies.get(input) ? earlier : scale(earlier ?? zeros(input, ...input.shape), 1);
+      ownCopies.set(input, total);
+      gradients.set(input, total);
+      assign(window(total), add(part, window(total)));
     }
   }
   return watched.map((tensor) => {

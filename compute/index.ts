@@ -40,6 +40,6 @@ export {
 } from "./ops/shape.js";
 export { releaseFreedMemory } from "./process-memory.js";
 export { measureSpeed } from "./speed.js";
-export { traced, untraced } from "./tape.js";
+export { isTracing, traced, untraced } from "./tape.js";
 export { type ElementType, type Tensor, widthOf } from "./tensor.js";
 export { threadCount } from "./threads.js";

@@ -1,7 +1,10 @@
 import type { Tensor } from "./tensor.js";
 
 /** An input of an operation, and the way from the result's gradient to its own. Without that, tracing it fails. */
-export type Derivative = [input: Tensor, pullBack?: (gradient: Tensor) => Tensor];
+export type Derivative = [input: Tensor, pullBack?: (gradient: Tensor) => Tensor, window?: Window];
+
+/** For a gradient that covers only a part of the input: gives that part of a tensor of the input's shape. */
+type Window = (whole: Tensor) => Tensor;
 
 /** The operations that depend on the watched tensors, in order. */
 export interface Tape {
@@ -27,4 +30,8 @@ export function untraced<T>({ engine: { graph } }: Tensor, work: () => T): T {
   const result = work();
   graph.tape = tape;
   return result;
+}
+
+export function isTracing({ engine }: Tensor): boolean {
+  return engine.graph.tape !== undefined;
 }

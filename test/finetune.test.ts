@@ -6,7 +6,7 @@ import { loadTokenizer } from "../calibration/tokenizer/tokenizer.js";
 import { computed } from "../checkpoint/computed.js";
 import { readFloats } from "../checkpoint/stored-tensor.js";
 import { range } from "../common/arrays.js";
-import { upload } from "../compute/index.js";
+import { add, concat, differentiate, fetch, slice, upload } from "../compute/index.js";
 import { Adapters } from "../finetune/tuning/adapters.js";
 import { scheduleAt } from "../finetune/tuning/train.js";
 import { withModel } from "../model/open.js";
@@ -41,6 +41,23 @@ describe("the losses and every gradient equal autograd's", () => {
 
   test("with ggml's own operations alone", async () =>
     expectAutograd("deepseek_v3", await goldenStep(withoutKernel, "deepseek_v3"), 2e-4));
+});
+
+test("slices add to a gradient that another tensor shares, and leave that one alone", () => {
+  const { engine } = workspace;
+  const [ofA, ofB] = engine.run(() => {
+    const [a, b, upstream] = [
+      [0, 0],
+      [0, 0],
+      [1, 10],
+    ].map((values) => engine.graph.input(Float32Array.from(values)));
+    const forward = () => concat([slice(a, 0, 0, 1), slice(add(a, b), 0, 1, 1)]);
+    return differentiate([a, b], forward, upstream).map((gradient) => fetch(gradient));
+  });
+  expect([[...ofA], [...ofB]]).toEqual([
+    [1, 10],
+    [0, 10],
+  ]);
 });
 
 test("the update equals PyTorch's AdamW with clipping and the schedule", () =>

@@ -1,5 +1,6 @@
 import { pieces, product } from "../../common/arrays.js";
 import { ggml } from "../ggml.js";
+import { isTracing } from "../tape.js";
 import type { Tensor } from "../tensor.js";
 import { expectShapes } from "../tensor.js";
 import { add, exp, mul, scale, sub } from "./elementwise.js";
@@ -119,7 +120,7 @@ export function gatedDeltaRule(all: DeltaRuleInputs): DeltaRuleResult {
   );
   const { graph } = v.engine;
   // ggml's operation has no backward pass.
-  if (graph.tape) return inChunks(all);
+  if (isTracing(v)) return inChunks(all);
   const [a, b, c, g, rate, s] = inputs.map((x) => contiguous(x).handle);
   graph.work += 32 * tokens * heads * d * d;
   // ggml puts the last state after the outputs.

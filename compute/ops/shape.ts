@@ -50,9 +50,8 @@ export function slice(x: Tensor, axis: number, start: number, length: number): T
   expectShapes(start >= 0 && length > 0 && start + length <= whole, `slice ${start}+${length} of axis ${axis}`, x);
   if (length === whole) return x;
   const source = withDenseRows(x);
-  const padding = (size: number): Tensor[] => (size ? [slice(zeros(x, ...x.shape), axis, 0, size)] : []);
   return traced(view(source, x.shape.with(axis, length), source.strides, start * (source.strides.at(axis) ?? 0)), [
-    [x, (g) => concat([...padding(start), g, ...padding(whole - start - length)], axis)],
+    [x, (g) => g, (total) => slice(total, axis, start, length)],
   ]);
 }
 

@@ -15,6 +15,8 @@ export interface AttendOptions {
   span?: number;
   /** [heads]: a logit that takes attention and gives nothing. */
   sinks?: Tensor;
+  /** Bounds the number of operations, at the cost of larger scores. */
+  maxGroups?: number;
 }
 
 /** Some key heads' part in one block of queries. */
@@ -57,7 +59,8 @@ export function mapHeadGroups(
   const from = firstVisible(start, options);
   const keys = start + queries - from;
   const mask = causalMask(q, start, queries, options);
-  const groups = pieces(k.shape[1], Math.max(1, Math.floor(SCORE_VALUES / (served * queries * keys))));
+  const least = Math.ceil(k.shape[1] / (options.maxGroups ?? k.shape[1]));
+  const groups = pieces(k.shape[1], Math.max(least, Math.floor(SCORE_VALUES / (served * queries * keys))));
   const parts = groups.map(([first, count]) => {
     const ofQueries = (x: Tensor): Tensor => transpose(slice(x, 1, first * served, count * served), 0, 1);
     const ofKeys = (x: Tensor): Tensor => transpose(slice(slice(x, 0, from, keys), 1, first, count), 0, 1);

@@ -1,9 +1,22 @@
 import { pieces } from "../../common/arrays.js";
-import { assign, concat, matmul, reshape, slice, type Tensor, traced, untraced } from "../../compute/index.js";
+import {
+  assign,
+  concat,
+  isTracing,
+  matmul,
+  reshape,
+  slice,
+  type Tensor,
+  traced,
+  untraced,
+} from "../../compute/index.js";
 import { attendBackward } from "./attend-backward.js";
 import type { AttendOptions } from "./attend-blocks.js";
 import { mapHeadGroups, QUERY_BLOCK, SCORE_VALUES } from "./attend-blocks.js";
 import { type Mixer, mapSegments, type Segment } from "./mixer.js";
+
+/** With a backward pass, a whole sequence is one graph, whose size is limited. */
+const TRACED_GROUPS = 16;
 
 /** Appends a segment's keys or values to the cache, and gives all of them so far. */
 function extend(cache: Tensor | undefined, fresh: Tensor, { start, length }: Segment): Tensor {
@@ -13,7 +26,8 @@ function extend(cache: Tensor | undefined, fresh: Tensor, { start, length }: Seg
 }
 
 /** Causal attention of q [tokens, heads, d] on k and v [tokens, key heads, d]. Gives [tokens, heads × d]. */
-export function attend(q: Tensor, k: Tensor, v: Tensor, segments: readonly Segment[], options: AttendOptions): Tensor {
+export function attend(q: Tensor, k: Tensor, v: Tensor, segments: readonly Segment[], given: AttendOptions): Tensor {
+  const options = isTracing(q) ? { ...given, maxGroups: TRACED_GROUPS } : given;
   const output = untraced(q, () => {
     const blocks = mapSegments(segments, (segment, row) => {
       const [keys, values] = [k, v].map((x, i) =>
