@@ -106,18 +106,20 @@ export function observeModel(
 }
 
 /** The same, or an earlier run's. */
-export async function calibrate(
+export function calibrate(
   model: Model,
   { domains, cache, workspace, spread }: Calibration,
   measure?: NeuronMeasure,
 ): Promise<LayerStatistics[]> {
-  // Taken before the cache is asked, so that later passes have the same names whatever it answers.
   const journal = workspace.journal.section();
-  const stored = cache ? StatisticsCache.of(model, domains, workspace) : undefined;
-  const earlier = await stored?.read(measure);
-  if (earlier) return workspace.reporter.phase("Reusing stored statistics", 1, async () => earlier);
-  const statistics = await (spread?.(domains, measure) ??
-    observeModel(model, domains, { ...workspace, journal }, measure));
-  await stored?.write(statistics, measure);
-  return statistics;
+  // Saved wherever they came from: a resumed run must decide on the very same figures, or its later state would not fit.
+  return journal.remember("statistics", async () => {
+    const stored = cache ? StatisticsCache.of(model, domains, workspace) : undefined;
+    const earlier = await stored?.read(measure);
+    if (earlier) return workspace.reporter.phase("Reusing stored statistics", 1, async () => earlier);
+    const statistics = await (spread?.(domains, measure) ??
+      observeModel(model, domains, { ...workspace, journal }, measure));
+    await stored?.write(statistics, measure);
+    return statistics;
+  });
 }

@@ -56,7 +56,10 @@ export async function writeWhole(
 /** The stored parts of one chunk of a packed file. */
 export type Halves = Partial<Record<"mantissas" | "exponents", Uint8Array>>;
 
-/** Goes along with a read, and counts what comes from disk. A packed file uses what it holds, and adds what it keeps. */
+/**
+ * Goes along with a read, and counts what comes from disk.
+ * A packed file uses what it holds, and adds what it keeps.
+ */
 export interface ReadTap {
   bytesRead: number;
   held?: Map<string, Halves>;

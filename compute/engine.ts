@@ -108,7 +108,10 @@ export class Engine {
     releaseFreedMemory();
   }
 
-  /** On Mesa's software driver, freeing buffers between runs has corrupted the heap, so there they last until `close`. */
+  /**
+   * On Mesa's software driver, freeing buffers between runs has corrupted the
+   * heap, so there they last until `close`.
+   */
   freeBuffer(buffer: Pointer): void {
     if (this.device.software) this.retired.push(buffer);
     else ggml.backend_buffer_free(buffer);

@@ -21,7 +21,10 @@ export interface RemoteFile {
   url: string;
 }
 
-/** One attempt at the bytes from `start` to before `end`. A server may ignore the range, and then the rest is skipped. */
+/**
+ * One attempt at the bytes from `start` to before `end`.
+ * A server may ignore the range, and then the rest is skipped.
+ */
 async function* streamRange(
   connection: Connection,
   url: string,

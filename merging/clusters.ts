@@ -32,7 +32,10 @@ export function hierarchicalClusters(evidence: Evidence, kind: (typeof DISTANCES
   return clusters.map((members) => best(tokens, members.length, members)).sort((a, b) => a[0] - b[0]);
 }
 
-/** M-SMoE (Li et al., 2023): the most used experts lead, and each other one joins the leader with the nearest logits. */
+/**
+ * M-SMoE (Li et al., 2023): the most used experts lead, and each other one
+ * joins the leader with the nearest logits.
+ */
 export function leaderClusters(evidence: Evidence): Clusters {
   const { groups, perGroup, tokens } = evidence;
   const distance = distanceIn(evidence, "cosine");

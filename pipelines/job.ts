@@ -1,20 +1,18 @@
 import { basename, dirname, resolve } from "node:path";
-import type { DataFiles } from "../calibration/data/files.js";
-import { findDataFiles } from "../calibration/data/files.js";
-import type { DomainSource, SampleSettings } from "../calibration/data/sample.js";
+import type { SampleSettings } from "../calibration/data/sample.js";
 import type { OpenCheckpoint } from "../checkpoint/checkpoint.js";
 import { listSideFiles, RESULTS_FOLDER } from "../checkpoint/side-files.js";
 import { type Listeners, Reporter } from "../common/progress.js";
 import { formatCount } from "../common/units.js";
 import { Engine, listDevices } from "../compute/index.js";
-import { isOnHub, repoOfFolder } from "../hub/repo.js";
+import { repoOfFolder } from "../hub/repo.js";
 import { permitUpload } from "../hub/upload.js";
 import { dropMtp } from "../model/edits/drop-mtp.js";
 import { buildModel, type Model } from "../model/model.js";
 import type { Detail, ModelSource } from "../model/open.js";
 import { openSource } from "../model/open.js";
-import type { KeyPath } from "./file/document.js";
 import { loadPipeline, type Pipeline, rethrowAt } from "./file/load.js";
+import { findData, taskPaths } from "./inputs.js";
 import { checkDestination, type Destination } from "./output-folder.js";
 import { checkSlurm } from "./shards/slurm.js";
 import { checkOrder } from "./steps/order.js";
@@ -76,35 +74,6 @@ function dataSettings(
   return { calibration: { data, samples, pack, seqLen }, evaluation };
 }
 
-/** The files of each data source, which must all exist. Those on the Hub are only listed. */
-async function findData(pipeline: Pipeline, reporter: Reporter): Promise<Map<string, DataFiles>> {
-  const { settings } = pipeline;
-  const sections: [KeyPath, DomainSource[] | undefined][] = [
-    [["calibration"], settings.calibration.data],
-    [["eval"], settings.eval ? settings.eval.data : undefined],
-    ...settings.steps.map(({ name, training }, i): [KeyPath, DomainSource[] | undefined] => [
-      ["steps", i, name],
-      training?.data,
-    ]),
-  ];
-  const found = new Map<string, DataFiles>();
-  for (const [section, sources = []] of sections) {
-    for (const { name, path } of sources) {
-      const files = await findDataFiles(path, reporter, section[0] === "eval" ? "test" : "train").catch(
-        rethrowAt(pipeline, [...section, "data", ...(sources.length > 1 ? [name] : [])]),
-      );
-      found.set(path, files);
-    }
-  }
-  return found;
-}
-
-function taskPaths({ settings: { eval: evaluation } }: Pipeline): string[] {
-  if (!evaluation) return [];
-  const ofTasks = Object.values(evaluation.tasks ?? {}).flatMap((task) => [task.data, task.shot_data]);
-  return [...ofTasks, evaluation.health?.data].filter((path): path is string => path !== undefined && !isOnHub(path));
-}
-
 function listed(names: readonly string[]): string {
   return names.slice(0, 3).join(", ") + (names.length > 3 ? ` and ${names.length - 3} more` : "");
 }
@@ -113,6 +82,27 @@ function warnAboutStaleWeights({ folder, shards }: OpenCheckpoint, reporter: Rep
   const stale = listSideFiles(folder).weights.filter((path) => !shards.includes(path) && !path.endsWith(".json"));
   if (stale.length === 0) return;
   reporter.warn(`Other weights in the model's folder are left out of the output: ${listed(stale)}.`);
+}
+
+async function checkUpload(pipeline: Pipeline, sourceFolder: string, reporter: Reporter): Promise<void> {
+  const { upload, base_model: named } = pipeline.settings;
+  if (!upload) return;
+  const base = repoOfFolder(sourceFolder)?.name ?? named;
+  refuseSourceRepo(upload.repo, base);
+  await permitUpload(upload, reporter).catch(rethrowAt(pipeline, ["upload"]));
+  if (!base)
+    reporter.warn('The model card will not name its source. Set "base_model" to the source\'s name on the Hub.');
+}
+
+async function startEngine(pipeline: Pipeline, reporter: Reporter): Promise<Engine> {
+  const { device, executor: { type = "local", sbatch = [] } = {} } = pipeline.settings;
+  if (type === "slurm") await checkSlurm(sbatch).catch(rethrowAt(pipeline, ["executor"]));
+  // A cluster's login node may lack the device that the shards will use.
+  const elsewhere = type !== "local" && !listDevices(device).some(({ kind }) => kind === device);
+  return pipeline.at(
+    ["device"],
+    () => new Engine({ device: elsewhere ? "auto" : device, warn: (message) => reporter.warn(message) }),
+  );
 }
 
 /** Holds the source and the device open during `work`. */
@@ -151,21 +141,8 @@ export async function withJob<T>(
         models.push(step.preview(models[index], reporter));
       });
     }
-    if (settings.upload && steps.length) {
-      const base = repoOfFolder(source.folder)?.name ?? settings.base_model;
-      refuseSourceRepo(settings.upload.repo, base);
-      await permitUpload(settings.upload, reporter).catch(rethrowAt(pipeline, ["upload"]));
-      if (!base)
-        reporter.warn('The model card will not name its source. Set "base_model" to the source\'s name on the Hub.');
-    }
-    const { type = "local", sbatch = [] } = settings.executor ?? {};
-    if (type === "slurm") await checkSlurm(sbatch).catch(rethrowAt(pipeline, ["executor"]));
-    // A cluster's login node may lack the device that the shards will use.
-    const elsewhere = type !== "local" && !listDevices(settings.device).some(({ kind }) => kind === settings.device);
-    engine = at(
-      ["device"],
-      () => new Engine({ device: elsewhere ? "auto" : settings.device, warn: (message) => reporter.warn(message) }),
-    );
+    if (steps.length) await checkUpload(pipeline, source.folder, reporter);
+    engine = await startEngine(pipeline, reporter);
     const memoryBytes = memoryBudget(settings.memory, reporter);
     return await work({
       pipeline,

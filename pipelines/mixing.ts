@@ -25,7 +25,10 @@ export function weightsFrom(discrepancies: readonly number[]): number[] {
   return normalized(discrepancies.map((discrepancy) => Math.exp((discrepancy - top) / mean)));
 }
 
-/** Compresses again and again, with more samples for the domains that suffer. Keeps the round whose worst domain is best. */
+/**
+ * Compresses again and again, with more samples for the domains that suffer.
+ * Keeps the round whose worst domain is best.
+ */
 export async function mixDynamically<T>({
   pools,
   samples,

@@ -104,7 +104,7 @@ test("state of other settings or of a changed model is not used, and damaged sta
   utimesSync(join(model, "model.safetensors"), 1, 1);
   expect((await runUntil(broken, half)).join()).toContain("starts anew");
   for (const path of filesOf(dirname(broken.output)).keys())
-    if (/layer-|total/.test(path)) truncateSync(join(dirname(broken.output), path), 99);
+    if (/layer-|total|statistics/.test(path)) truncateSync(join(dirname(broken.output), path), 99);
   expect((await runUntil(broken)).join()).toContain("Going on");
   expect(resultOf(broken.output)).toEqual(resultOf(whole.output));
 });

@@ -71,7 +71,10 @@ async function hubFiles(location: string, reporter: Reporter, split: keyof typeo
   return { paths: taken.map((name) => join(snapshot.folder, name)), bytes, download: () => snapshot.download(taken) };
 }
 
-/** `location` is a file, a folder, a glob or hf://datasets/…. Of a whole Hub dataset, `split` is taken if it has one. */
+/**
+ * `location` is a file, a folder, a glob or hf://datasets/….
+ * Of a whole Hub dataset, `split` is taken if it has one.
+ */
 export async function findDataFiles(
   location: string,
   reporter: Reporter,

@@ -11,7 +11,10 @@ export type { MatrixSource, NewMatrix, Scaling } from "./format.js";
 
 const QUANTIZED = [mxfp4, packedInt4, fp8];
 
-/** Each matrix is known by its own tensors, since checkpoints leave some unquantized. Only floats can be `transposed`. */
+/**
+ * Each matrix is known by its own tensors, since checkpoints leave some unquantized.
+ * Only floats can be `transposed`.
+ */
 export function openMatrix(source: MatrixSource, transposed = false): StoredMatrix {
   const { outputs, inputs } = source;
   const format = QUANTIZED.find(({ holds }) => holds(source));

@@ -18,7 +18,10 @@ export const HEADER_BYTES = 320;
 const MAX_TABLE_BYTES = 256 * MiB;
 const REMEDY = "Download or pack the model again.";
 
-/** A tensor's bytes, or others such as the header. Chunks never cross from one `unit`, such as an expert, to the next. */
+/**
+ * A tensor's bytes, or others such as the header.
+ * Chunks never cross from one `unit`, such as an expert, to the next.
+ */
 export interface Segment {
   name: string;
   bytes: number;

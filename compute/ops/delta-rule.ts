@@ -40,7 +40,10 @@ function pattern(
   return graph.once(`${name} ${shape}`, () => graph.input(values(), shape));
 }
 
-/** (I + A)⁻¹ for the part of A below the diagonal, from blocks that double in size. Powers of A would overflow F32's digits. */
+/**
+ * (I + A)⁻¹ for the part of A below the diagonal, from blocks that double in size.
+ * Powers of A would overflow F32's digits.
+ */
 function invertUnitLower(a: Tensor): Tensor {
   const [heads, n] = a.shape;
   let inverse = pattern(a, "identity", n, (row, column) => row === column, heads);

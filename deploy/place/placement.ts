@@ -18,7 +18,10 @@ export interface Placement {
   /** For each token id: the device with most of its experts, and the share of its calls that are local there. */
   token_device: number[];
   token_confidence: number[];
-  /** For each of `layers`: the chance of each device for a token's first expert, as [two layers before][one before][device]. */
+  /**
+   * For each of `layers`: the chance of each device for a token's first expert, as
+   * [two layers before][one before][device].
+   */
   layers: number[];
   transitions: number[][][][];
 }

@@ -9,7 +9,10 @@ export interface Gate {
   allowed?: { amount: number; relative: boolean };
 }
 
-/** "regression", "METRIC", "METRIC>0.01" or "METRIC>5%". An equals sign does for ">", which shells take for themselves. */
+/**
+ * "regression", "METRIC", "METRIC>0.01" or "METRIC>5%".
+ * An equals sign does for ">", which shells take for themselves.
+ */
 export function parseGate(text: string): Gate {
   if (text.trim().toLowerCase() === "regression") return { text };
   const [, metric, amount, percent] = /^(.+?)\s*[>=]\s*\+?(\d*\.?\d+)\s*(%?)$/s.exec(text.trim()) ?? [];

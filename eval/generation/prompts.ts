@@ -22,7 +22,10 @@ export function usesChat({ chatPrompt }: ModelTokenizer, { chat, template }: Pro
   return wanted;
 }
 
-/** In a chat, each shot is a pair of turns. In plain text, an answer follows its prompt, and an empty line the answer. */
+/**
+ * In a chat, each shot is a pair of turns.
+ * In plain text, an answer follows its prompt, and an empty line the answer.
+ */
 export function renderPrompt(
   tokenizer: ModelTokenizer,
   style: PromptStyle,

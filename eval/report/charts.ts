@@ -41,7 +41,10 @@ export function intervalChart({ eval: { tasks = {} } }: Report): Markup {
   return html`<div class="chart">${rows}</div>`;
 }
 
-/** A row for each layer and a cell for each expert. Cells of one shade share a path, which keeps a large model's map small. */
+/**
+ * A row for each layer and a cell for each expert.
+ * Cells of one shade share a path, which keeps a large model's map small.
+ */
 export function expertMap(layers: readonly LayerReport[], caption?: Markup): Markup {
   const paths = new Map<string, string>();
   for (const [row, { scores, kept, widths }] of layers.entries()) {

@@ -9,7 +9,10 @@ export interface ChoiceQuestion extends Shot {
   right: number;
 }
 
-/** `choices` is a list, or `{text, label}` as in ARC. The answer is an index from 0, a label, or the choice's own text. */
+/**
+ * `choices` is a list, or `{text, label}` as in ARC.
+ * The answer is an index from 0, a label, or the choice's own text.
+ */
 export function choiceQuestion(record: TaskRecord): ChoiceQuestion {
   const given = record.find("choices", "options", "endings");
   const listOf = (key: string): string[] => (isObject(given) ? [lookUp(given, key) ?? []].flat().map(String) : []);

@@ -96,7 +96,10 @@ async function readQuestions<T extends Shot>(
   });
 }
 
-/** As in lm-evaluation-harness, prompt and choice are tokenized together, and space after the prompt goes to the choice. */
+/**
+ * As in lm-evaluation-harness, prompt and choice are tokenized together, and
+ * space after the prompt goes to the choice.
+ */
 async function prepareChoices(options: TaskOptions, preparing: Preparing, chat: boolean): Promise<ChoiceTask> {
   const rows = await readQuestions(options, preparing, choiceQuestion);
   const sequences = rows.flatMap(({ question, text, place }) => {

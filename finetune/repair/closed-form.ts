@@ -44,7 +44,10 @@ function chooseFactor(problem: Problem, terms: readonly Term[], start: Tensor, i
   });
 }
 
-/** The layer's output is linear in the `down` matrices, so ridge regression fits them. The edits read from the shelf. */
+/**
+ * The layer's output is linear in the `down` matrices, so ridge regression fits them.
+ * The edits read from the shelf.
+ */
 export function closedForm(
   problem: Problem,
   moe: MoeBlock,

@@ -129,7 +129,10 @@ async function descend(descent: Descent, snapshot: Snapshot, { steps, rate }: St
   return best.steps;
 }
 
-/** Adam on the router and the experts. Gives the best state that the held-out rows saw, as edits that read from the shelf. */
+/**
+ * Adam on the router and the experts.
+ * Gives the best state that the held-out rows saw, as edits that read from the shelf.
+ */
 export function gradientSteps(
   problem: Problem,
   moe: MoeBlock,

@@ -144,7 +144,10 @@ export async function scoreTargets(side: Finished, all: readonly Targets[]): Pro
   return all.map((targets, kind) => score(targets, picked[kind], logTotals));
 }
 
-/** Adds the gradient of Σ weight · loss to `into`. For a logit it is q − p at a target, and q·(1 − tail ratio) elsewhere. */
+/**
+ * Adds the gradient of Σ weight · loss to `into`.
+ * For a logit it is q − p at a target, and q·(1 − tail ratio) elsewhere.
+ */
 export function headBackward(side: Finished, scored: Scored, weights: Float32Array, into: Tensor): Promise<void> {
   const {
     targets: { k, ids, probabilities },

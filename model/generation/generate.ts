@@ -86,7 +86,10 @@ function extend(
   return tokens.length >= request.maxTokens ? { tokens, ending: "length" } : undefined;
 }
 
-/** Writes several sequences side by side. When one ends the next takes its place, and prompts share steps with decoding. */
+/**
+ * Writes several sequences side by side.
+ * When one ends the next takes its place, and prompts share steps with decoding.
+ */
 export async function generate(
   decoder: Decoder,
   requests: readonly Request[],

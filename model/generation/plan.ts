@@ -38,7 +38,10 @@ function headTiles({ head, hidden, vocabulary }: Model): HeadTile[] {
   });
 }
 
-/** Memory goes first to one sequence and one expert a layer, then to more sequences, the dense weights, and more experts. */
+/**
+ * Memory goes first to one sequence and one expert a layer, then to more
+ * sequences, the dense weights, and more experts.
+ */
 export function planGeneration(
   model: Model,
   budget: Budget,

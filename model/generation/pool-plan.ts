@@ -87,7 +87,10 @@ export function planPools(inclusion: readonly number[], topK: number, capacity: 
   return grid[lowest(grid.map((pools) => expectedDelay(weights, topK, pools, costs)))];
 }
 
-/** From each layer's counts of its experts: the mean chance of each rank. One more count for each keeps it off 0 and 1. */
+/**
+ * From each layer's counts of its experts: the mean chance of each rank.
+ * One more count for each keeps it off 0 and 1.
+ */
 export function inclusionByRank(counts: readonly Float64Array[], topK: number): number[] {
   const ranked = counts.map((layer) => layer.toSorted().reverse());
   const total = sum(ranked.map((layer) => sum(layer) + layer.length));

@@ -1,6 +1,9 @@
 import type { Config } from "../config.js";
 
-/** Experts fall into `count` equal runs. A token picks `chosen` runs by the sum of their `best` experts, then experts. */
+/**
+ * Experts fall into `count` equal runs.
+ * A token picks `chosen` runs by the sum of their `best` experts, then experts.
+ */
 export interface Groups {
   count: number;
   chosen: number;

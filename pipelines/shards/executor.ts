@@ -61,7 +61,10 @@ export class Spreader {
     return executor && (executor.type !== "local" || executor.shards > 1) ? executor : undefined;
   }
 
-  /** A shard makes `model` from the source's files, which it can where the steps so far only chose among their values. */
+  /**
+   * A shard makes `model` from the source's files, which it can where the steps
+   * so far only chose among their values.
+   */
   calibration(source: Model, drops: boolean, decisions: Decision[], model: Model): Calibration["spread"] {
     if (!this.executor || !decisions.every((decision) => "layers" in decision)) return undefined;
     return async (domains, measure) => {

@@ -17,7 +17,10 @@ export interface Lane {
   environment: Record<string, string>;
 }
 
-/** One lane for each GPU. On a CPU, as many as the cores and the memory allow. `fits` says whether a shard can do with so much. */
+/**
+ * One lane for each GPU.
+ * On a CPU, as many as the cores and the memory allow. `fits` says whether a shard can do with so much.
+ */
 export function lanesFor(
   { gpus }: Pick<Engine, "gpus">,
   shards: number,

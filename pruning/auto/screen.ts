@@ -76,7 +76,10 @@ export function planScreening(
   return { ...planPass(model, budget, load, { buffers: 4 }), flopsPerStop };
 }
 
-/** In one pass of the unpruned model: for each candidate, the sum over layers of its error relative to the hidden state. */
+/**
+ * In one pass of the unpruned model: for each candidate, the sum over layers of
+ * its error relative to the hidden state.
+ */
 export async function screen(
   model: Model,
   candidates: readonly Candidate[],

@@ -14,7 +14,10 @@ import { expertWidth } from "./widths.js";
 /** `uniform` gives all experts one new width. `padded` fills the narrowed ones up with zeros. */
 export const LAYOUTS = ["uniform", "ragged", "padded"] as const;
 
-/** For each of a model's `expertLayers` and each expert: a 1 for every neuron that stays, or nothing to keep it whole. */
+/**
+ * For each of a model's `expertLayers` and each expert: a 1 for every neuron
+ * that stays, or nothing to keep it whole.
+ */
 export type NeuronMasks = (Uint8Array | undefined)[][];
 
 function keptBy(mask: Uint8Array): number[] {
@@ -66,7 +69,10 @@ export function sharedCount(
   return before ? { key: sharedWidth.countKey, before, after: Math.ceil((before * oldWidth) / width) } : undefined;
 }
 
-/** Sets the width in the config. A shared expert that follows it stays whole: its count rises, and zeros fill the rest. */
+/**
+ * Sets the width in the config.
+ * A shared expert that follows it stays whole: its count rises, and zeros fill the rest.
+ */
 function withWidth(model: Model, width: number): { config: ConfigFile; tensors: NamedTensors } {
   const { checkpoint, description, quantization, hidden } = model;
   const config = changeKeys(checkpoint.config, [description.moe.widthKey], () => width);

@@ -56,7 +56,10 @@ export function fixedWidthReason(model: Model): string | undefined {
   return undefined;
 }
 
-/** How many experts stay whole in each of `layers`: on average `mean`, rising from (1 − slope) to (1 + slope) times that. */
+/**
+ * How many experts stay whole in each of `layers`: on average `mean`, rising
+ * from (1 − slope) to (1 + slope) times that.
+ */
 export function trapezoid(layers: number, mean: number, slope: number, experts: number): number[] {
   // Where the last layer would need more experts than it has, the slope gives way and the mean holds.
   const rise = Math.min(slope * mean, experts - mean);

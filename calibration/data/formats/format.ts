@@ -11,7 +11,10 @@ export type Visit = (value: unknown, place: string, length: number) => void;
 export const SPLITS = ["line", "paragraph", "file"] as const;
 
 export interface Reading {
-  /** The names of the columns that can be of use, in lower case. They mark a table's header, and spare reading others. */
+  /**
+   * The names of the columns that can be of use, in lower case.
+   * They mark a table's header, and spare reading others.
+   */
   columns: readonly string[];
   everyColumn?: boolean;
   /** What makes a row of plain text. */

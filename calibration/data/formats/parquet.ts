@@ -16,7 +16,10 @@ type Decoder = Piscina<ParquetTask, ParquetBatch>;
 /** Left from the file before, so that a folder of many files starts one thread. */
 let spare: Decoder | undefined;
 
-/** A damaged file can make the decoder loop, exhaust memory or fail in the background, so it has a thread of its own. */
+/**
+ * A damaged file can make the decoder loop, exhaust memory or fail in the
+ * background, so it has a thread of its own.
+ */
 export async function readParquet(path: string, reading: Reading, visit: Visit): Promise<void> {
   const taken = spare;
   spare = undefined;

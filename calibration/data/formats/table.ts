@@ -28,7 +28,10 @@ function cellsOf(line: string, delimiter: string): string[] {
   }
 }
 
-/** The first line that names a wanted column. Failing that, the first with several cells, for the sake of the message. */
+/**
+ * The first line that names a wanted column.
+ * Failing that, the first with several cells, for the sake of the message.
+ */
 function findHeader(start: string, columns: readonly string[]): Header | undefined {
   const lines = start
     .split("\n")
