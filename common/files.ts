@@ -91,3 +91,10 @@ export async function openFile(path: string, { blocking = false } = {}): Promise
     throw unreadable(path, error);
   }
 }
+
+/** One part of a file, which is open only meanwhile. */
+export async function readRange(path: string, start: number, end: number): Promise<ArrayBuffer> {
+  const [file, bytes] = [await openFile(path), new Uint8Array(end - start)];
+  await file.read(bytes, start).finally(file.close);
+  return bytes.buffer;
+}

@@ -1,5 +1,5 @@
-import { add, scale } from "./ops/elementwise.js";
-import { assign, zeros } from "./ops/shape.js";
+import { add, addTo, scale } from "./ops/elementwise.js";
+import { zeros } from "./ops/shape.js";
 import type { Tape } from "./tape.js";
 import type { Tensor } from "./tensor.js";
 
@@ -29,7 +29,7 @@ export function differentiate(watched: readonly Tensor[], forward: () => Tensor,
         earlier && earlier === ownCopies.get(input) ? earlier : scale(earlier ?? zeros(input, ...input.shape), 1);
       ownCopies.set(input, total);
       gradients.set(input, total);
-      assign(window(total), add(part, window(total)));
+      addTo(window(total), part);
     }
   }
   return watched.map((tensor) => {

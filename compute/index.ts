@@ -9,6 +9,7 @@ export { deltaRuleTrail, gatedDeltaRule } from "./ops/delta-rule.js";
 export {
   abs,
   add,
+  addTo,
   clamp,
   clampedSwiglu,
   exp,

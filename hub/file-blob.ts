@@ -1,4 +1,4 @@
-import { openFile } from "../common/files.js";
+import { readRange } from "../common/files.js";
 import { MiB } from "../common/units.js";
 
 const CHUNK_BYTES = MiB;
@@ -22,10 +22,8 @@ export class FileBlob extends Blob {
     return new FileBlob(this.path, this.start + start, Math.min(this.end, this.start + end));
   }
 
-  override async arrayBuffer(): Promise<ArrayBuffer> {
-    const [file, bytes] = [await openFile(this.path), new Uint8Array(this.size)];
-    await file.read(bytes, this.start).finally(file.close);
-    return bytes.buffer;
+  override arrayBuffer(): Promise<ArrayBuffer> {
+    return readRange(this.path, this.start, this.end);
   }
 
   override async text(): Promise<string> {

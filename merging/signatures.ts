@@ -1,5 +1,5 @@
 import { range } from "../common/arrays.js";
-import { add, assign, download, fetch, matmul, scale, slice, transpose, withScope } from "../compute/index.js";
+import { addTo, assign, download, fetch, matmul, scale, slice, transpose, withScope } from "../compute/index.js";
 import { project } from "../model/device-matrix.js";
 import { streamExperts } from "../model/moe/experts.js";
 import { runEveryExpert } from "../model/stream/every-expert.js";
@@ -56,7 +56,7 @@ export function meanOutputProducts({ layer, states, eachInput, advance }: Stop):
               slice(activations, 0, index, 1),
               engine.graph.input(new Float32Array(rows).fill(1), [1, rows]),
             ];
-            assign(total, add(matmul(ones, activation), total));
+            addTo(total, matmul(ones, activation));
           },
         );
       }),

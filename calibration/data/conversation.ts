@@ -30,12 +30,8 @@ export function lookUp(record: JsonObject, name: string): unknown {
 /** Tables cannot hold lists, and columnar formats no schemas of many shapes, so both store them as JSON text. */
 export function listAt(record: JsonObject, name: string, place: string): unknown[] | undefined {
   const stored = lookUp(record, name);
-  const value =
-    typeof stored === "string"
-      ? stored.trim()
-        ? parseJson(stored, `${place} ("${name}")`, "Mend the row.")
-        : undefined
-      : stored;
+  if (typeof stored === "string" && !stored.trim()) return undefined;
+  const value = typeof stored === "string" ? parseJson(stored, `${place} ("${name}")`, "Mend the row.") : stored;
   if (value === undefined || Array.isArray(value)) return value;
   throw new InputError(`${place}: "${name}" must be a list. Mend the row.`);
 }

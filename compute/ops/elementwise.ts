@@ -1,7 +1,7 @@
 import { ggml, type Pointer } from "../ggml.js";
 import { type Derivative, traced } from "../tape.js";
 import { expectShapes, ggmlSizes, type Tensor } from "../tensor.js";
-import { contiguous, withDenseRows } from "./shape.js";
+import { assign, contiguous, withDenseRows } from "./shape.js";
 
 /** `b` is repeated along the axes where it has length 1, or that it lacks. */
 function binary(name: "add" | "sub" | "mul", a: Tensor, b: Tensor): Tensor {
@@ -124,4 +124,9 @@ export function exp(x: Tensor): Tensor {
 
 export function log(x: Tensor): Tensor {
   return mapped(x, ggml.log);
+}
+
+/** total += part, in place. */
+export function addTo(total: Tensor, part: Tensor): void {
+  assign(total, add(part, total));
 }

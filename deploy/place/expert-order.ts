@@ -2,6 +2,7 @@ import { ascending, range } from "../../common/arrays.js";
 import { DeviceLoads, loadsOfItems } from "./loads.js";
 import type { Goal } from "./token-table.js";
 import type { Traffic } from "./traffic.js";
+import { deviceOfPosition } from "./traffic.js";
 
 const MAX_SWEEPS = 8;
 
@@ -14,7 +15,7 @@ export function movesFor(experts: number, groups: number, devices: number): Move
   const pairs = (count: number): Move => range(count).flatMap((b) => range(b).map((a): [number, number] => [a, b]));
   const within = range(groups, 0, size).flatMap((first) => pairs(size).map(([a, b]): Move => [[first + a, first + b]]));
   const whole = pairs(groups).map(([a, b]): Move => range(size).map((i) => [a * size + i, b * size + i]));
-  const deviceAt = (position: number): number => Math.floor((position * devices) / experts);
+  const deviceAt = (position: number): number => deviceOfPosition(position, experts, devices);
   return [...whole, ...within].filter((move) => move.some(([a, b]) => deviceAt(a) !== deviceAt(b)));
 }
 
@@ -46,7 +47,7 @@ export function improveOrder(
     shares[experts[slot] * devices + homes[Math.floor(slot / topK)]] += 1 / experts.length;
   const own = loadsOfItems(experts, order.length, domains, topK);
   const loads = new DeviceLoads(devices, own[0].length);
-  const deviceAt = (position: number): number => Math.floor((position * devices) / order.length);
+  const deviceAt = (position: number): number => deviceOfPosition(position, order.length, devices);
   /** Puts a position's expert on its device, or takes it off. Gives the gain. */
   const shift = (position: number, sign: number): number => {
     const [expert, device] = [order[position], deviceAt(position)];

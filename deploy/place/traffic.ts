@@ -23,10 +23,16 @@ export interface Traffic {
 /** For each MoE layer: the old number of the expert at each position. A device holds a run of positions. */
 export type Orders = number[][];
 
+/** Each device holds a run of neighbouring positions. */
+export function deviceOfPosition(position: number, experts: number, devices: number): number {
+  return Math.floor((position * devices) / experts);
+}
+
 /** The device of each old expert. */
 export function devicesOf(order: readonly number[], devices: number): Uint16Array {
   const deviceOf = new Uint16Array(order.length);
-  for (const [position, expert] of order.entries()) deviceOf[expert] = Math.floor((position * devices) / order.length);
+  for (const [position, expert] of order.entries())
+    deviceOf[expert] = deviceOfPosition(position, order.length, devices);
   return deviceOf;
 }
 

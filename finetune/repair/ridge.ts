@@ -3,6 +3,7 @@ import { pieces, range, sum } from "../../common/arrays.js";
 import {
   add,
   addRows,
+  addTo,
   assign,
   clear,
   gatherRows,
@@ -82,7 +83,7 @@ export async function collectTerms(
       for (const [start, length] of pieces(fitted, ROWS_PER_RUN)) {
         const norms = engine.run(() => {
           const part = slice(a, 0, start, length);
-          assign(h, add(matmul(transpose(part), part), h));
+          addTo(h, matmul(transpose(part), part));
           return fetchSquaredNorms(part);
         });
         trace += sum(norms);

@@ -1,7 +1,7 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { pieces, sum } from "../../common/arrays.js";
 import type { Tensor } from "../../compute/index.js";
-import { add, assign, differentiate, slice, withScope } from "../../compute/index.js";
+import { add, addTo, assign, differentiate, slice, withScope } from "../../compute/index.js";
 import type { Layer, MoeLayer } from "../../model/layer.js";
 import { hasExperts } from "../../model/layer.js";
 import type { Model } from "../../model/model.js";
@@ -71,7 +71,7 @@ function feedForwardBackward(layer: Layer, pass: BackwardPass, further: boolean)
       if (!ofInput) return;
       eachChunk(states, [states.values, input, upstream, ofInput], ([x, normed, pull, ofRouted]) => {
         const ofNormed = mlp ? add(pullBack(mlp.forward, normed, pull), ofRouted) : ofRouted;
-        assign(pull, add(pullBack(norm, x, ofNormed), pull));
+        addTo(pull, pullBack(norm, x, ofNormed));
       });
     }),
   );

@@ -4,7 +4,7 @@ import type { Tensor } from "../../compute/index.js";
 import {
   add,
   addRows,
-  assign,
+  addTo,
   differentiate,
   fetch,
   gatherRows,
@@ -40,10 +40,6 @@ export interface ExpertsBackward {
   advance: Advance;
   /** May add to the gradient of the router's logits. */
   onLogits(logits: Float32Array, routing: Routing, ofLogits: Float32Array): void;
-}
-
-function addTo(total: Tensor, part: Tensor): void {
-  assign(total, add(part, total));
 }
 
 /** Inside a run. Gives the gradients of the gates. The expert's output is never computed: `down` only runs backward. */

@@ -2,7 +2,7 @@ import { logAddExp, range } from "../../common/arrays.js";
 import type { Tensor } from "../../compute/index.js";
 import {
   add,
-  assign,
+  addTo,
   exp,
   fetch,
   gatherRows,
@@ -182,7 +182,7 @@ export function headBackward(side: Finished, scored: Scored, weights: Float32Arr
         column((token) => weights[token] * (1 - tailRatios[token])),
       );
       const rows = slice(into, 0, first, tokens);
-      assign(rows, add(projectBack(add(everywhere, into.engine.graph.input(atTargets, logits.shape)), head), rows));
+      addTo(rows, projectBack(add(everywhere, into.engine.graph.input(atTargets, logits.shape)), head));
       return () => {};
     },
   );

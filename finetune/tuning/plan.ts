@@ -16,7 +16,7 @@ export interface TuningPlan extends PassPlan {
   flops: number;
 }
 
-/** `largest` is the teacher, or else the model. `longest` covers the training rows and the held-out ones. */
+/** `largest` is the source model, which may teach. `longest` covers the training rows and the held-out ones. */
 export function planTuning(
   model: Model,
   largest: Model,

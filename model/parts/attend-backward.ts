@@ -1,8 +1,7 @@
 import { pieces, product } from "../../common/arrays.js";
 import type { Tensor } from "../../compute/index.js";
 import {
-  add,
-  assign,
+  addTo,
   concat,
   contiguous,
   linear,
@@ -26,7 +25,7 @@ type Triple = [q: Tensor, k: Tensor, v: Tensor];
 /** total += aᵀ · b, summed over the query heads that each key head serves. */
 function accumulate(total: Tensor, a: Tensor, b: Tensor): void {
   const [left, right] = [a, b].map((x) => reshape(x, total.shape[0], -1, widthOf(x)));
-  assign(total, add(matmul(transpose(left), right), total));
+  addTo(total, matmul(transpose(left), right));
 }
 
 /** `overlaps` is ⟨upstream, output⟩ as [tokens, heads, 1], which equals Σ weight · its gradient along each row. */

@@ -1,6 +1,6 @@
 import { pieces, sum } from "../../common/arrays.js";
 import type { Advance } from "../../common/progress.js";
-import { add, assign, slice, type Tensor, withScope } from "../../compute/index.js";
+import { addTo, assign, slice, type Tensor, withScope } from "../../compute/index.js";
 import { hasExperts, type Layer } from "../layer.js";
 import { expectFinite, squaredRowNorms } from "./finite.js";
 import type { Block, HiddenStates } from "./hidden-states.js";
@@ -41,7 +41,7 @@ export async function runFeedForward(
     for (const [row, tokens] of pieces(block.tokens, chunkTokens)) {
       states.workspace.engine.run(() => {
         const x = slice(states.values, 0, row, tokens);
-        assign(x, add(mlp.forward(slice(input, 0, row, tokens)), x));
+        addTo(x, mlp.forward(slice(input, 0, row, tokens)));
       });
       advance(2 * tokens * sum(weights.matrixSizes));
     }

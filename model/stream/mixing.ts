@@ -1,7 +1,7 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { pieces, sum } from "../../common/arrays.js";
 import type { Advance } from "../../common/progress.js";
-import { add, assign, slice, withScope } from "../../compute/index.js";
+import { addTo, slice, withScope } from "../../compute/index.js";
 import type { Layer } from "../layer.js";
 import type { Segment } from "../parts/mixer.js";
 import { layerFlops } from "./budget.js";
@@ -37,7 +37,7 @@ export async function runMixing(layer: Layer, states: HiddenStates, block: Block
     const tokens = sum(segments.map(({ length }) => length));
     const norms = engine.run(() => {
       const x = slice(states.values, 0, row, tokens);
-      assign(x, add(mixer.forward(norm(x), segments), x));
+      addTo(x, mixer.forward(norm(x), segments));
       return fetchSquaredNorms(x);
     });
     expectFinite(norms, `the attention of layer ${layer.index}`);

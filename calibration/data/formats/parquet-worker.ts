@@ -2,7 +2,7 @@ import { stat } from "node:fs/promises";
 import { type FileMetaData, parquetMetadataAsync, parquetReadObjects, parquetSchema } from "hyparquet";
 import { compressors } from "hyparquet-compressors";
 import { maximum, sum } from "../../../common/arrays.js";
-import { openFile } from "../../../common/files.js";
+import { readRange } from "../../../common/files.js";
 import type { JsonObject } from "../../../common/text.js";
 import { isObject } from "../../../common/text.js";
 import { formatBytes, formatCount, GiB, MiB } from "../../../common/units.js";
@@ -44,9 +44,7 @@ async function* batchesOf({ path, reading }: ParquetTask): AsyncGenerator<Parque
   const { size } = await stat(path);
   const slice = async (start: number, end = size): Promise<ArrayBuffer> => {
     if (!(start >= 0 && start <= end && end <= size)) throw new Error("a part lies outside the file");
-    const [source, bytes] = [await openFile(path), new Uint8Array(end - start)];
-    await source.read(bytes, start).finally(source.close);
-    return bytes.buffer;
+    return readRange(path, start, end);
   };
   const file = { byteLength: size, slice };
   const metadata = await parquetMetadataAsync(file);

@@ -15,7 +15,10 @@ export async function readPlainText(path: string, split: (typeof SPLITS)[number]
     }
     const blank = !line.trim();
     if (lines.length === 0) first = number;
-    if (!blank || (split === "file" && lines.length)) length += lines[lines.push(line) - 1].length + 1;
+    if (!blank || (split === "file" && lines.length)) {
+      lines.push(line);
+      length += line.length + 1;
+    }
     if (length > MAX_ROW_BYTES) throw rowTooLong(`${path}:${first}`);
     if (split === "line" || (split === "paragraph" && blank)) flush();
   });
