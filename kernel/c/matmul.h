@@ -40,16 +40,13 @@ static void interleave(const float *const lines[LANES], int depth, int width, fl
 // Writes rows [row, row + rows) × columns [k, k + depth) as panel[k][row], `width` wide. Rows past the end are zero.
 INLINE void pack(matrix m, int64_t row, int rows, int64_t k, int depth, int width, float *restrict panel) {
   float spare[LANES][DEPTH] __attribute__((aligned(64)));
-  if (is_transposed(m.of)) { // it lies as the panel does
+  if (is_transposed(m.of)) { // a strip of x, which lies as the panel does. A whole one needs no zeros
     const char *start = m.data + row * m.of->stride[1] + k * m.of->stride[0];
     for (int i = 0; i < depth; i++, start += m.of->stride[0], panel += width) {
       __builtin_prefetch(start + 8 * m.of->stride[0]);
-      if (rows == width && !m.quant) {
-        memcpy(panel, widen(m.of, start, width, spare[0]), width * sizeof(float));
-      } else {
-        const float *values = read_line(m, 1, k + i, row, rows, spare[0]);
-        for (int r = 0; r < width; r++) panel[r] = r < rows ? values[r] : 0;
-      }
+      const float *values = read_line(m, 1, k + i, row, rows, spare[0]);
+      if (rows == TILE_ROWS) memcpy(panel, values, TILE_ROWS * sizeof(float));
+      else for (int r = 0; r < width; r++) panel[r] = r < rows ? values[r] : 0;
     }
     return;
   }
@@ -60,7 +57,22 @@ INLINE void pack(matrix m, int64_t row, int rows, int64_t k, int depth, int widt
   }
 }
 
-// The same as BF16 pairs, TILE_COLUMNS wide. `depth` counts values, so it is up to twice as large.
+// All the panels of a slab of a transposed matrix. Each stored row is read in one stretch, which memory serves faster.
+static void pack_transposed(matrix m, int64_t row, int rows, int64_t k, int depth, float *restrict panels) {
+  float spare[SLAB_COLUMNS] __attribute__((aligned(64)));
+  for (int i = 0; i < depth; i++) {
+    const char *ahead = m.data + (k + i + 4) * m.of->stride[0] + row * m.of->stride[1];
+    for (size_t at = 0; !m.quant && at < rows * m.of->stride[1]; at += 64) __builtin_prefetch(ahead + at);
+    const float *values = read_line(m, 1, k + i, row, rows, spare);
+    for (int c = 0; c < rows; c += TILE_COLUMNS) {
+      float *to = panels + c * depth + i * TILE_COLUMNS;
+      if (c + TILE_COLUMNS > rows) memcpy(memset(to, 0, TILE_COLUMNS * sizeof(float)), values + c, (rows - c) * sizeof(float));
+      else UNROLL for (int v = 0; v < TILE_COLUMNS; v += LANES) store(to + v, load(values + c + v));
+    }
+  }
+}
+
+// As `pack`, but as BF16 pairs, TILE_COLUMNS wide. `depth` counts values, so it is up to twice as large.
 static void pack_pairs(matrix m, int64_t row, int rows, int64_t k, int depth, float *restrict panel) {
   float spare[2][2 * DEPTH] __attribute__((aligned(64))), rounded[LANES][DEPTH] __attribute__((aligned(64)));
   if (is_transposed(m.of)) {
@@ -157,7 +169,8 @@ static void multiply_slab(tensor *out, int paired, int64_t batch, span rows, spa
   }
   for (int64_t k = 0; k < x->size[0]; k += DEPTH << paired) {
     const int values = min(DEPTH << paired, x->size[0] - k), depth = ceil_div(values, 1 + paired), width = columns.end - columns.start;
-    for (int c = 0; c < width; c += TILE_COLUMNS) {
+    if (!paired && is_transposed(w)) pack_transposed(weights, columns.start, width, k, depth, slab);
+    else for (int c = 0; c < width; c += TILE_COLUMNS) {
       if (paired) pack_pairs(weights, columns.start + c, min(TILE_COLUMNS, width - c), k, values, slab + c * depth);
       else pack(weights, columns.start + c, min(TILE_COLUMNS, width - c), k, depth, TILE_COLUMNS, slab + c * depth);
     }

@@ -4,9 +4,11 @@
 #include "dequantize.h"
 
 #define FEW_ROWS 4
-#define BAND (LANES == 8 ? 2 : 4) // rows of w that go together
+// Rows of w that go together. Four streams draw the most from memory, but AVX2's registers hold only eight sums.
+#define MAX_BAND 4
+#define BAND_FOR(rows) (LANES == 8 && (rows) > 2 ? 2 : MAX_BAND)
 #define STRETCH 512
-#define PREFETCH_BYTES 1024
+#define PREFETCH_BYTES (LANES == 8 ? 256 : 1024)
 
 typedef uint16_t half_vec __attribute__((vector_size(2 * LANES), aligned(2), may_alias));
 
@@ -23,22 +25,23 @@ INLINE vec load_bf16(const char *from) {
 // `rows` and `direct` are constants at each call. Direct means BF16 in whole vectors, widened in registers.
 INLINE void dot_band(int rows, int direct, matrix w, const int64_t *band, matrix x, float *out, int64_t out_stride) {
   const int64_t depth = x.of->size[0], stride = w.of->stride[1];
-  float spare[BAND][STRETCH] __attribute__((aligned(64)));
-  const char *lines[BAND];
-  vec sums[FEW_ROWS][BAND];
-  UNROLL for (int b = 0; b < BAND; b++) {
+  const int height = BAND_FOR(rows);
+  float spare[MAX_BAND][STRETCH] __attribute__((aligned(64)));
+  const char *lines[MAX_BAND];
+  vec sums[FEW_ROWS][MAX_BAND];
+  UNROLL for (int b = 0; b < height; b++) {
     lines[b] = w.data + band[b] * stride;
     UNROLL for (int r = 0; r < rows; r++) sums[r][b] = (vec){0};
   }
   for (int64_t k = 0; k < depth; k += STRETCH) {
     const int length = min(STRETCH, depth - k);
-    const float *widened[BAND];
-    for (int b = 0; b < BAND && !direct; b++) {
+    const float *widened[MAX_BAND];
+    for (int b = 0; b < height && !direct; b++) {
       widened[b] = w.quant ? dequantize_run(w.quant, (const uint8_t *)lines[b], band[b], k, length, spare[b])
                             : widen(w.of, lines[b] + k * w.of->stride[0], length, spare[b]);
     }
     for (int i = 0; i < length; i += LANES) {
-      UNROLL for (int b = 0; b < BAND; b++) {
+      UNROLL for (int b = 0; b < height; b++) {
         if (direct) __builtin_prefetch(lines[b] + 2 * (k + i) + PREFETCH_BYTES);
         const vec weights = direct ? load_bf16(lines[b] + 2 * (k + i)) : load(widened[b] + i);
         UNROLL for (int r = 0; r < rows; r++) sums[r][b] += weights * load((const float *)(x.data + r * x.of->stride[1]) + k + i);
@@ -46,7 +49,7 @@ INLINE void dot_band(int rows, int direct, matrix w, const int64_t *band, matrix
     }
   }
   UNROLL for (int r = 0; r < rows; r++) {
-    UNROLL for (int b = 0; b < BAND; b++) out[r * out_stride + band[b]] = lane_sum(sums[r][b]);
+    UNROLL for (int b = 0; b < height; b++) out[r * out_stride + band[b]] = lane_sum(sums[r][b]);
   }
 }
 
@@ -55,13 +58,14 @@ INLINE int takes_matvec(const tensor *w, const tensor *x) {
 }
 
 static void multiply_few(matrix w, span columns, matrix x, float *out, int64_t out_stride) {
-  // The rows of a band lie far apart, so that each walks one long stream, which memory serves faster than short ones.
-  const int64_t gap = ceil_div(columns.end - columns.start, BAND);
-  for (int64_t first = columns.start; first < columns.start + gap; first++) {
-    int64_t band[BAND];
-    for (int b = 0; b < BAND; b++) band[b] = min(first + b * gap, columns.end - 1);
-    UNROLL for (int rows = 1; rows <= FEW_ROWS; rows++) {
-      if (rows != x.of->size[1]) continue;
+  UNROLL for (int rows = 1; rows <= FEW_ROWS; rows++) {
+    if (rows != x.of->size[1]) continue;
+    const int height = BAND_FOR(rows);
+    // The rows of a band lie far apart, so that each walks one long stream, which memory serves faster than short ones.
+    const int64_t gap = ceil_div(columns.end - columns.start, height);
+    for (int64_t first = columns.start; first < columns.start + gap; first++) {
+      int64_t band[MAX_BAND];
+      for (int b = 0; b < height; b++) band[b] = min(first + b * gap, columns.end - 1);
       if (w.of->type == TYPE_BF16) dot_band(rows, 1, w, band, x, out, out_stride);
       else dot_band(rows, 0, w, band, x, out, out_stride);
     }
