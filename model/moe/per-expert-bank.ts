@@ -1,4 +1,3 @@
-import type { Checkpoint } from "../../checkpoint/checkpoint.js";
 import { floatsLike } from "../../checkpoint/computed.js";
 import { hasMatrix, rewriteMatrix, tensorName, widestScale } from "../../checkpoint/formats/index.js";
 import { byteSize, type StoredTensor } from "../../checkpoint/stored-tensor.js";
@@ -12,12 +11,12 @@ import {
   type Expert,
   type ExpertBank,
   type ExpertEdit,
-  expertPrefixOf,
   mapMatrices,
   matricesOf,
   type NamedTensors,
   sidesOf,
 } from "./bank.js";
+import { type ExpertKind, expertKindsOf } from "./expert-kinds.js";
 
 export const USUAL_MODULES: Required<Expert<string>> = { gate: "gate_proj", up: "up_proj", down: "down_proj" };
 export const MIXTRAL_MODULES: Required<Expert<string>> = { gate: "w1", up: "w3", down: "w2" };
@@ -61,17 +60,6 @@ export function declareNetwork(
   });
 }
 
-/** By each expert's prefix, a number that it shares with all whose tensors have the same names, types and shapes. */
-const kindsOf = memoized((tensors: Checkpoint["tensors"]) => {
-  const [headers, kinds] = [new Map<string, string>(), new Map<string, number>()];
-  for (const [name, { dtype, shape }] of tensors) {
-    const prefix = expertPrefixOf(name);
-    if (prefix) headers.set(prefix, `${headers.get(prefix) ?? ""} ${name.slice(prefix.length)} ${dtype} ${shape}`);
-  }
-  for (const own of headers.values()) if (!kinds.has(own)) kinds.set(own, kinds.size);
-  return new Map(Array.from(headers, ([prefix, own]) => [prefix, kinds.get(own)]));
-});
-
 /** A module for each expert, and for each of its matrices. */
 export function perExpertBank(
   bank: Weights,
@@ -85,10 +73,10 @@ export function perExpertBank(
     return declareNetwork(weights, modules, own, hidden, biased);
   };
   // A large model has tens of thousands of experts, so only the first of each kind is checked. The rest go by prefix.
-  const kinds = new Map<number | undefined, { names: string[]; bytes: number; expert: Expert }>();
+  const kinds = new Map<ExpertKind | undefined, { names: string[]; bytes: number; expert: Expert }>();
   const all = range(count).map((index) => {
     const weights = bank.at(index);
-    const id = kindsOf(bank.checkpoint.tensors).get(weights.prefix);
+    const id = expertKindsOf(bank.checkpoint.tensors).kinds.get(weights.prefix);
     const known = kinds.get(id);
     if (known) bank.claimed.add(weights.prefix);
     const names = known?.names ?? claimsOf(weights, declare);
