@@ -1,6 +1,6 @@
-"""llm-compressor's REAP, at its best: BF16, one batch, one pass, and only the routed tokens.
+"""llm-compressor's REAP, at its best: one batch, one pass, and only the routed tokens.
 
-    baseline_llmcompressor.py MODEL ROWS OUTPUT
+    baseline_llmcompressor.py MODEL ROWS OUTPUT DTYPE
 """
 
 import contextlib
@@ -8,7 +8,7 @@ import json
 import resource
 import sys
 
-folder, rows, output = sys.argv[1:]
+folder, rows, output, dtype = sys.argv[1:]
 
 # Its log goes to stdout, which is for the result.
 with contextlib.redirect_stdout(sys.stderr):
@@ -22,7 +22,7 @@ with contextlib.redirect_stdout(sys.stderr):
     for name in [name for name in sys.modules if name.startswith("transformers.models") and "image_processing" in name]:
         del sys.modules[name]
     with load_quantizable_moe():
-        model = AutoModelForCausalLM.from_pretrained(folder, dtype=torch.bfloat16)
+        model = AutoModelForCausalLM.from_pretrained(folder, dtype=getattr(torch, dtype))
     with open(rows) as lines:
         samples = [{"input_ids": torch.tensor(json.loads(line)["input_ids"])} for line in lines]
     oneshot(

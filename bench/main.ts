@@ -9,23 +9,24 @@ import { quantizing } from "./quantize.js";
 import { Results } from "./results.js";
 import { repair, search } from "./steps.js";
 
+/** `full-size` needs the most disk, so it comes before the other large models are written. Those with no bound come last. */
 const SUITES: Record<string, (results: Results) => Promise<void>> = {
+  "dry-run": largeDryRun,
+  training,
+  decode,
+  "full-size": fullSize,
   pytorch: versusPeers,
   scaling,
   fp8: quantized,
   chains,
   search,
   repair,
-  decode,
-  methods,
-  training,
-  locality,
   packing,
-  offloading: packedOffloading,
   quantize: quantizing,
   fit: fitting,
-  "dry-run": largeDryRun,
-  "full-size": fullSize,
+  offloading: packedOffloading,
+  locality,
+  methods,
 };
 
 const asked = process.argv.slice(2);

@@ -1,6 +1,7 @@
 import { spawnSync } from "node:child_process";
 import { rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
+import { codeOf } from "../common/errors.js";
 import { GiB } from "../common/units.js";
 import { packagePath } from "../io/paths.js";
 import type { Report } from "../report/report.js";
@@ -15,12 +16,16 @@ export interface Measurement {
   kept: number[][];
 }
 
-export function timed<T>(program: string, args: string[]): { seconds: number; result: T } {
+export class TooSlow extends Error {}
+
+/** Past `mostSeconds`, it stops the program and throws `TooSlow`. */
+export function timed<T>(program: string, args: string[], mostSeconds?: number): { seconds: number; result: T } {
   rmSync(OUTPUT, { recursive: true, force: true });
-  const start = performance.now();
-  const { status, stdout, stderr } = spawnSync(program, args, { encoding: "utf8", maxBuffer: GiB });
+  const [start, timeout] = [performance.now(), mostSeconds && Math.ceil(1000 * mostSeconds)];
+  const { status, stdout, stderr, error } = spawnSync(program, args, { encoding: "utf8", maxBuffer: GiB, timeout });
   const seconds = (performance.now() - start) / 1000;
   rmSync(OUTPUT, { recursive: true, force: true });
+  if (codeOf(error) === "ETIMEDOUT") throw new TooSlow(`over ${seconds.toFixed(0)} s`);
   if (status !== 0) throw new Error(`${program} ${args.join(" ")} failed:\n${stderr}`);
   return { seconds, result: JSON.parse(stdout) as T };
 }

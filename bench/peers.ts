@@ -2,6 +2,7 @@ import { spawnSync } from "node:child_process";
 import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { packagePath } from "../io/paths.js";
+import { loadKernel } from "../kernel/load.js";
 import { BENCH_FOLDER, benchRows, SEQ_LEN } from "./fixtures.js";
 import { hasLlamaCpp, llamaCpp, NO_LLAMA_CPP, THREADS } from "./llama-cpp.js";
 import { commandFor, type Measurement, OUTPUT, timed } from "./measure.js";
@@ -9,10 +10,15 @@ import { findPython } from "./python.js";
 
 export type PeerRun = Pick<Measurement, "seconds"> & Partial<Measurement>;
 
-/** Prepares another tool's run of the job, or says why there is none. */
-type Peer = (model: string) => (() => PeerRun) | string;
+/** Prepares another tool's run of the job, or says why there is none. A run may be stopped after `mostSeconds`. */
+type Peer = (model: string) => ((mostSeconds?: number) => PeerRun) | string;
 
 const SEQUENCES = 8;
+
+export function hasBf16(): boolean {
+  const kernel = loadKernel();
+  return typeof kernel !== "string" && kernel.bf16 !== undefined;
+}
 
 /** The same weights, with the demo's tokenizer, which has as many tokens. */
 function withTokenizer(model: string): string {
@@ -24,9 +30,9 @@ function withTokenizer(model: string): string {
   return folder;
 }
 
-function runPython(python: string, script: string, model: string, ...more: string[]): PeerRun {
-  const args = [packagePath("bench", script), model, benchRows(SEQUENCES), OUTPUT, ...more];
-  const { seconds, result } = timed<{ peak_memory_bytes: number; kept: number[][] }>(python, args);
+function runPython(python: string, script: string, model: string, dtype: string, mostSeconds?: number): PeerRun {
+  const args = [packagePath("bench", script), model, benchRows(SEQUENCES), OUTPUT, dtype];
+  const { seconds, result } = timed<{ peak_memory_bytes: number; kept: number[][] }>(python, args, mostSeconds);
   return { seconds, peakBytes: result.peak_memory_bytes, kept: result.kept };
 }
 
@@ -34,7 +40,7 @@ const pyTorch =
   (dtype: string): Peer =>
   (model) => {
     const python = findPython();
-    return python ? () => runPython(python, "baseline.py", model, dtype) : "no PyTorch: set PYTHON";
+    return python ? (most) => runPython(python, "baseline.py", model, dtype, most) : "no PyTorch: set PYTHON";
   };
 
 const llmCompressor: Peer = (model) => {
@@ -42,7 +48,7 @@ const llmCompressor: Peer = (model) => {
   const python = process.env.LLM_COMPRESSOR_PYTHON;
   if (!python) return "no llm-compressor: set LLM_COMPRESSOR_PYTHON";
   const folder = withTokenizer(model);
-  return () => runPython(python, "baseline_llmcompressor.py", folder);
+  return (most) => runPython(python, "baseline_llmcompressor.py", folder, hasBf16() ? "bfloat16" : "float32", most);
 };
 
 function ggufOf(model: string): string {

@@ -1,13 +1,17 @@
 import { spawnSync } from "node:child_process";
 import { formatBytes, GiB } from "../common/units.js";
-import { loadKernel } from "../kernel/load.js";
 import { benchModel } from "./fixtures.js";
-import { fastest, medianOfThree, runOurs } from "./measure.js";
-import { PEERS } from "./peers.js";
+import { fastest, medianOfThree, runOurs, TooSlow } from "./measure.js";
+import { hasBf16, PEERS, type PeerRun } from "./peers.js";
 import type { Results } from "./results.js";
 
 /** A peer that takes this many times as long as another cannot be the fastest, and is not run again. */
 const FAR_BEHIND = 1.5;
+/** At this many it is stopped. Without BF16 instructions, PyTorch's BF16 products are many times slower than F32 ones. */
+const HOPELESS = 3;
+
+/** The peer whose choice of experts ours is held against. */
+const REFERENCE = "PyTorch F32";
 
 function countDiffering(ours: number[][], theirs: number[][]): number {
   return ours.flatMap((kept, layer) => kept.filter((expert) => !theirs[layer].includes(expert))).length;
@@ -32,20 +36,31 @@ export async function versusPeers(results: Results): Promise<void> {
     }
     // What the run before left unwritten must not slow this one.
     spawnSync("sync");
-    const first = measure();
+    let first: PeerRun;
+    try {
+      first = measure(
+        name === REFERENCE || best.seconds === Number.POSITIVE_INFINITY ? undefined : HOPELESS * best.seconds,
+      );
+    } catch (error) {
+      if (!(error instanceof TooSlow)) throw error;
+      results.table([
+        ["Peer", "Stopped"],
+        [name, error.message],
+      ]);
+      continue;
+    }
     const { seconds, kept } =
       first.seconds > FAR_BEHIND * best.seconds
         ? results.add(`${name} (one run)`, first)
         : results.add(name, medianOfThree(measure, first));
     if (seconds < best.seconds) best = { name, seconds };
-    if (name !== "PyTorch F32" || !kept) continue;
+    if (name !== REFERENCE || !kept) continue;
     const [exact, rounded] = [f32, ours].map((own) => countDiffering(own.kept, kept));
     results.target("f32 keeps the experts that PyTorch F32 keeps", `${exact} differ`, exact === 0);
     results.target("bf16 keeps 98% of them", `${rounded} differ`, rounded <= 0.02 * kept.flat().length);
   }
   const ratio = best.seconds / ours.seconds;
-  const kernel = loadKernel();
-  const least = typeof kernel !== "string" && kernel.bf16 ? 2 : 1;
+  const least = hasBf16() ? 2 : 1;
   const name = `at least ${least}x the fastest peer, ${least === 2 ? "with" : "without"} BF16 products`;
   if (Number.isFinite(ratio)) results.target(name, `${ratio.toFixed(2)}x ${best.name}`, ratio >= least);
 }

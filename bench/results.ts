@@ -21,7 +21,9 @@ export class Results {
   }
 
   target(name: string, measured: string, met: boolean): void {
-    this.targets.push([name, measured, met ? "yes" : "NO"]);
+    const row = [name, measured, met ? "yes" : "NO"];
+    process.stderr.write(`${row.join(", ")}\n`);
+    this.targets.push(row);
     if (!met) process.exitCode = 1;
   }
 

@@ -1,26 +1,24 @@
 """Trains a small GLM: grouped sigmoid routing with a selection bias, a shared expert and a dense first layer.
 
-usage: train_glm.py DATA_FOLDER OUTPUT [--narrow] [--steps N]
+usage: train_glm.py DATA_FOLDER OUTPUT [--steps N]
 DATA_FOLDER holds one .jsonl file for each domain, such as examples/data.
-The wide model starts from scratch. The narrow one starts from the demo's model, since briefly trained experts have
-so low a rank that they are far too easy to compress.
 """
 
 import argparse
 import json
 import pathlib
 import random
-import re
 
 import torch
-from transformers import AutoModelForCausalLM, AutoTokenizer, Glm4MoeConfig, Glm4MoeForCausalLM
+from transformers import AutoTokenizer, Glm4MoeConfig, Glm4MoeForCausalLM
 
 DEMO_MODEL = pathlib.Path(__file__).parent.parent / "examples/tiny-qwen3-moe"
 BATCH, LENGTH, LEARNING_RATE, WARMUP = 8, 256, 2e-3, 40
 BIAS_RATE = 3e-3
 # Rows of 256 are the least that K-quants take.
-WIDE = dict(hidden_size=256, head_dim=64, moe_intermediate_size=256, num_hidden_layers=3, n_routed_experts=16)
-NARROW = dict(hidden_size=128, head_dim=32, moe_intermediate_size=64, num_hidden_layers=5, n_routed_experts=32, partial_rotary_factor=1.0)
+SHAPE = dict(hidden_size=256, head_dim=64, moe_intermediate_size=256, num_hidden_layers=3, n_routed_experts=16)
+# Without BF16 instructions, PyTorch's BF16 products are many times slower than F32 ones.
+HAS_BF16 = torch.ops.mkldnn._is_mkldnn_bf16_supported()
 
 
 def rows_of(folder, tokenizer):
@@ -44,37 +42,22 @@ def balance(router, _, output):
     router.e_score_correction_bias += BIAS_RATE * torch.sign(router.load.mean() - router.load)
 
 
-def start_from_demo(model):
-    """The demo's layers follow the dense one. What is new starts with no effect."""
-    state = model.state_dict()
-    for name, values in state.items():
-        if name.endswith(("o_proj.weight", "down_proj.weight")):
-            values.zero_()
-    for name, values in AutoModelForCausalLM.from_pretrained(DEMO_MODEL).state_dict().items():
-        scale = model.config.routed_scaling_factor if name.endswith("experts.down_proj") else 1
-        state[re.sub(r"\d+", lambda layer: str(int(layer[0]) + 1), name)].copy_(values / scale)
-
-
 parser = argparse.ArgumentParser()
 parser.add_argument("data")
 parser.add_argument("output")
-parser.add_argument("--narrow", action="store_true")
 parser.add_argument("--steps", type=int, default=700)
 args = parser.parse_args()
 
 random.seed(0)
 torch.manual_seed(0)
 tokenizer = AutoTokenizer.from_pretrained(DEMO_MODEL)
-shape = NARROW if args.narrow else WIDE
 config = Glm4MoeConfig(
-    **shape, vocab_size=2048, max_position_embeddings=LENGTH, intermediate_size=2 * shape["hidden_size"],
+    **SHAPE, vocab_size=2048, max_position_embeddings=LENGTH, intermediate_size=2 * SHAPE["hidden_size"],
     num_attention_heads=4, num_key_value_heads=2, use_qk_norm=True, first_k_dense_replace=1, n_shared_experts=1,
     n_group=4, topk_group=2, num_experts_per_tok=4, routed_scaling_factor=2.5, eos_token_id=2, pad_token_id=0,
     num_nextn_predict_layers=0, experts_implementation="grouped_mm",
 )  # fmt: skip
 model = Glm4MoeForCausalLM(config)
-if args.narrow:
-    start_from_demo(model)
 routers = [layer.mlp.gate for layer in model.model.layers[1:]]
 for router in routers:
     router.register_forward_hook(balance)
@@ -82,7 +65,7 @@ optimizer = torch.optim.AdamW(model.parameters(), LEARNING_RATE, betas=(0.9, 0.9
 schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: min((step + 1) / WARMUP, 1 - step / args.steps))
 
 for step, ids in zip(range(1, args.steps + 1), batches_of(list(rows_of(args.data, tokenizer)))):
-    with torch.autocast("cpu", torch.bfloat16):
+    with torch.autocast("cpu", torch.bfloat16, enabled=HAS_BF16):
         loss = model(input_ids=ids, labels=ids).loss
     loss.backward()
     torch.nn.utils.clip_grad_norm_(model.parameters(), 1)
