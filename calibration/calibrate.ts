@@ -16,7 +16,7 @@ import { collectByLayer, layersToLastExperts } from "../model/stream/pass.js";
 import { runCalibrationLayer } from "../model/stream/run-layer.js";
 import type { Workspace } from "../model/stream/workspace.js";
 import { type Domain, sequencesOf, splitDomains, tokenCount } from "./data/domain.js";
-import { NO_DOMAIN, neuronObserver, pairObserver, sumsObserver, together } from "./observers.js";
+import { NO_DOMAIN, neuronObserver, pairHooks, sumsObserver, together } from "./observers.js";
 import {
   addStatistics,
   type LayerStatistics,
@@ -85,15 +85,15 @@ async function observeLayer(
 ): Promise<LayerStatistics> {
   const domainOfSequence = domains.flatMap((domain, index) => domain.sequences.map(() => index));
   const sums = domains.map(() => sumsFrom(() => new Float64Array(model.experts)));
-  const { width, rule } = model.moeLayers[0].moe;
+  const [{ width }, weights] = [model.moeLayers[0].moe, Float64Array.from(domains, ({ weight }) => weight)];
   const pairs = new Float64Array(pairsLength(model.experts));
   const neurons = new Float64Array(measure ? model.experts * width : 0);
   await runCalibrationLayer(layer, states, advance, (block) => {
     const domainOf = domainsOfRows(block, domainOfSequence, lookAhead(model, layer));
-    const weightOf = (row: number): number => (domainOf[row] === NO_DOMAIN ? 0 : domains[domainOf[row]].weight);
+    const weightOf = (row: number): number => (domainOf[row] === NO_DOMAIN ? 0 : weights[domainOf[row]]);
     const ofNeurons = measure ? [neuronObserver(measure, neurons, width, weightOf)] : [];
-    const ofPairs = pairObserver(pairs, { tokens: block.tokens, topK: rule.topK }, weightOf);
-    return { observer: together(sumsObserver(sums, domainOf), ofPairs, ...ofNeurons), triesIdle: true };
+    const { onRouting, observer } = pairHooks(pairs, model.experts, domainOf, weights);
+    return { onRouting, observer: together(sumsObserver(sums, domainOf), observer, ...ofNeurons), triesIdle: true };
   });
   return {
     layer: layer.index,

@@ -1,9 +1,9 @@
-import { cosine } from "../common/arrays.js";
 import { fetch, mul, rowDot, rowPeak, widthOf } from "../compute/index.js";
-import type { Observer } from "../model/moe/routed.js";
+import { addPairs, expertSums } from "../kernel/statistics.js";
+import type { Hooks, Observer } from "../model/moe/routed.js";
 import { fetchSquaredNorms } from "../model/stream/finite.js";
 import { projectBack } from "../model/weights/device-matrix.js";
-import { type ExpertSums, type NeuronMeasure, pairIndex } from "./statistics.js";
+import { type ExpertSums, type NeuronMeasure, SUM_NAMES } from "./statistics.js";
 
 /** For a row that does not count. */
 export const NO_DOMAIN = -1;
@@ -16,16 +16,12 @@ export function sumsObserver(sums: readonly ExpertSums[], domainOfRow: Int16Arra
       fetch(rowPeak(output)),
     ];
     return () => {
-      for (let i = 0; i < rows.length; i++) {
-        if (domainOfRow[rows[i]] === NO_DOMAIN) continue;
-        const { count, gate, norm, gatedNorm, easyEp, peak } = sums[domainOfRow[rows[i]]];
-        const length = Math.sqrt(squaredNorms[i]);
-        count[index]++;
-        gate[index] += gates[i];
-        norm[index] += length;
-        gatedNorm[index] += gates[i] * length;
-        easyEp[index] += gates[i] * length * (1 - cosine(overlaps[i], inputNorms[i], squaredNorms[i]));
-        peak[index] = Math.max(peak[index], peaks[i]);
+      const own = expertSums(rows, { gates, squaredNorms, inputNorms, overlaps, peaks }, domainOfRow, sums.length);
+      for (const [domain, totals] of sums.entries()) {
+        for (const [position, name] of SUM_NAMES.entries()) {
+          const [before, value] = [totals[name][index], own[domain * SUM_NAMES.length + position]];
+          totals[name][index] = name === "peak" ? Math.max(before, value) : before + value;
+        }
       }
     };
   };
@@ -53,33 +49,28 @@ export function neuronObserver(
   };
 }
 
-/** Adds to `pairs`. A token's experts run one after another, so its pairs are added when the last has run. */
-export function pairObserver(
+/** Adds to `pairs`. A token's experts run one after another, so that waits until the last expert has run. */
+export function pairHooks(
   pairs: Float64Array,
-  { tokens, topK }: { tokens: number; topK: number },
-  weightOfRow: (row: number) => number,
-): Observer {
-  // For each token, side by side for the processor's cache: the experts that it has met, and their g·‖f‖.
-  const [counts, met] = [new Uint16Array(tokens), new Float32Array(2 * tokens * topK)];
-  const addPairs = (first: number, weight: number): void => {
-    for (let a = first; a < first + 2 * topK; a += 2) {
-      const [expert, size] = [met[a] | 0, weight * met[a + 1]];
-      for (let b = first; b <= a; b += 2) {
-        const at = pairIndex(expert, met[b] | 0);
-        pairs[at] += size * met[b + 1];
-        pairs[at + 1] += weight;
-      }
-    }
+  count: number,
+  domainOfRow: Int16Array,
+  weights: Float64Array,
+): Required<Pick<Hooks, "onRouting" | "observer">> {
+  let routed: Parameters<typeof addPairs>[1];
+  let filled = 0;
+  return {
+    onRouting({ experts, gates }) {
+      routed = { experts, gates, squaredNorms: new Float32Array(gates.length), starts: new Int32Array(count) };
+    },
+    observer:
+      ({ index, start, squaredNorms }) =>
+      () => {
+        if (start === 0) routed.starts[index] = filled;
+        routed.squaredNorms.set(squaredNorms, filled);
+        filled += squaredNorms.length;
+        if (filled === routed.gates.length) addPairs(pairs, routed, domainOfRow, weights);
+      },
   };
-  return ({ index, rows, gates, squaredNorms }) =>
-    () => {
-      for (let i = 0; i < rows.length; i++) {
-        const at = 2 * (rows[i] * topK + counts[rows[i]]++);
-        met[at] = index;
-        met[at + 1] = gates[i] * Math.sqrt(squaredNorms[i]);
-      }
-      for (const row of rows) if (counts[row] === topK) addPairs(2 * row * topK, weightOfRow(row));
-    };
 }
 
 export function together(...observers: Observer[]): Observer {

@@ -1,4 +1,5 @@
 import { maximum, sum } from "../common/arrays.js";
+import { pairIndex } from "../kernel/statistics.js";
 
 /** For each expert, sums over the tokens routed to it, where g is the gate and f the output. */
 export interface ExpertSums {
@@ -31,10 +32,6 @@ export interface LayerStatistics {
    * count after it. Mixed like `neurons`. Absent from what earlier versions saved.
    */
   pairs?: Float32Array;
-}
-
-export function pairIndex(i: number, j: number): number {
-  return i < j ? j * (j + 1) + 2 * i : i * (i + 1) + 2 * j;
 }
 
 export function pairsLength(experts: number): number {

@@ -1,5 +1,8 @@
 export function range(length: number, start = 0, step = 1): number[] {
-  return Array.from({ length }, (_, i) => start + i * step);
+  // Array.from is far slower, and every graph is recorded through this.
+  const values = new Array<number>(Math.max(0, Math.floor(length)) || 0);
+  for (let i = 0; i < values.length; i++) values[i] = start + i * step;
+  return values;
 }
 
 export function sum(values: Iterable<number>): number {
@@ -8,9 +11,9 @@ export function sum(values: Iterable<number>): number {
   return total;
 }
 
-export function product(values: Iterable<number>): number {
+export function product(values: ArrayLike<number>): number {
   let total = 1;
-  for (const value of values) total *= value;
+  for (let i = 0; i < values.length; i++) total *= values[i];
   return total;
 }
 

@@ -2,7 +2,7 @@ import type { Tensor } from "./engine.js";
 import { ggml } from "./ggml.js";
 import { clear, type Scope } from "./memory.js";
 import { contiguous } from "./ops/shape.js";
-import { expectShapes } from "./tensor.js";
+import { expectShapes, sameShape } from "./tensor.js";
 
 const [BETA_1, BETA_2] = [0.9, 0.999];
 /** Gradients here are sums whose scale varies widely, so this only guards against 0 / 0. */
@@ -23,7 +23,7 @@ export function adamStep(
   moments: readonly Tensor[],
   { step, learningRate, decay, epsilon }: AdamSettings,
 ): void {
-  expectShapes(`${gradient.shape}` === `${parameter.shape}`, "Adam", parameter, gradient);
+  expectShapes(sameShape(gradient.shape, parameter.shape), "Adam", parameter, gradient);
   const { graph } = parameter.engine;
   const corrections = [BETA_1, BETA_2].map((beta) => 1 / (1 - beta ** step));
   const settings = graph.input(Float32Array.of(learningRate, BETA_1, BETA_2, epsilon, decay, ...corrections));

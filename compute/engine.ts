@@ -4,6 +4,7 @@ import { type DeviceLimits, limitsOf } from "./device-limits.js";
 import { chooseDevice, type Device, type DeviceChoice, peersOf } from "./devices.js";
 import { ggml, type Pointer } from "./ggml.js";
 import { Graph } from "./graph.js";
+import { HostMemory } from "./host-memory.js";
 import { releaseFreedMemory } from "./process-memory.js";
 import { SoftwareVulkanWorkaround } from "./software-vulkan.js";
 import type { TensorOn } from "./tensor.js";
@@ -26,6 +27,7 @@ export class Engine {
   readonly device: Device;
   readonly backend: Pointer;
   readonly limits: DeviceLimits;
+  readonly hostMemory: HostMemory;
   readonly kernel: Kernel | undefined;
   private readonly threads: ThreadPool | undefined;
   private readonly recorder: Graph<Engine>;
@@ -39,6 +41,7 @@ export class Engine {
     this.backend = ggml.backend_dev_init(this.device.handle, null);
     if (!this.backend) throw new RunError(`${this.device.description} could not be started.`, 'Set "device: cpu".');
     this.limits = limitsOf(this.device);
+    this.hostMemory = new HostMemory(this.device);
     this.recorder = new Graph<Engine>(this);
     this.workaround?.reserveScratch((values) => this.run(() => this.graph.empty([values])));
     if (!this.onHost) return;
@@ -156,6 +159,7 @@ export class Engine {
   close(): void {
     this.workaround?.close();
     this.recorder.close();
+    this.hostMemory.close();
     ggml.backend_free(this.backend);
     this.threads?.close();
   }

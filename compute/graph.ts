@@ -2,6 +2,7 @@ import { product } from "../common/arrays.js";
 import { RunError } from "../common/errors.js";
 import type { Device } from "./devices.js";
 import { ggml, newContext, type Pointer } from "./ggml.js";
+import type { HostMemory } from "./host-memory.js";
 import { type Copy, computeAndCopy, Staging } from "./staging.js";
 import { denseStrides, ELEMENT_TYPES, type ElementType, ggmlSizes, type Shape, type TensorOn } from "./tensor.js";
 
@@ -24,6 +25,7 @@ interface GraphOwner {
   readonly device: Device;
   readonly backend: Pointer;
   readonly onHost: boolean;
+  readonly hostMemory: HostMemory;
   outOfMemory(): Error;
 }
 
@@ -43,8 +45,7 @@ export class Graph<Owner extends GraphOwner> {
   private readonly staging: Staging | undefined;
 
   constructor(private readonly engine: Owner) {
-    // Metal shares the host's memory, and Vulkan pins memory for its first device alone.
-    if (engine.device.kind === "cuda") this.staging = Staging.on(engine.device.handle);
+    this.staging = Staging.in(engine.hostMemory);
   }
 
   begin(): void {
@@ -124,7 +125,6 @@ export class Graph<Owner extends GraphOwner> {
 
   close(): void {
     this.releaseScratch();
-    this.staging?.close();
     ggml.free(this.context);
   }
 }

@@ -13,7 +13,7 @@ export {
 export { Engine, PRECISIONS, type Precision, type Tensor } from "./engine.js";
 export { differentiate } from "./gradients.js";
 export { invertFactorInPlace, invertInPlace } from "./inverse.js";
-export { clear, download, downloadInto, drain, fill, Scope, upload, withHostBytes, withScope } from "./memory.js";
+export { clear, download, downloadInto, drain, fill, Scope, upload, withScope } from "./memory.js";
 export { geglu, squaredRelu, tanh } from "./ops/activations.js";
 export { deltaRuleSavedActivations, gatedDeltaRule, pattern } from "./ops/delta-rule.js";
 export {

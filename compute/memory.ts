@@ -3,7 +3,15 @@ import { bytesOf, product, range } from "../common/arrays.js";
 import { MiB } from "../common/units.js";
 import type { Engine, Tensor } from "./engine.js";
 import { ggml, newContext, type Pointer } from "./ggml.js";
-import { byteLength, denseStrides, ELEMENT_TYPES, type ElementType, ggmlSizes, type Shape } from "./tensor.js";
+import {
+  byteLength,
+  denseStrides,
+  ELEMENT_TYPES,
+  type ElementType,
+  ggmlSizes,
+  type Shape,
+  sameShape,
+} from "./tensor.js";
 
 /** Bytes move between a file and a tensor in windows of this size. */
 const WINDOW_BYTES = 32 * MiB;
@@ -29,7 +37,7 @@ export class Scope {
   /** The values are undefined until written. */
   allocate(shape: Shape, type: ElementType = "F32"): Tensor {
     const [next] = this.recycled;
-    if (next?.tensor.type === type && `${next.tensor.shape}` === `${shape}`) {
+    if (next?.tensor.type === type && sameShape(next.tensor.shape, shape)) {
       this.owned.push(next);
       this.recycled.shift();
       return next.tensor;
@@ -118,34 +126,13 @@ function windowsOf(tensor: Tensor): Uint8Array[] {
   return windows;
 }
 
-const spareBuffers = new WeakMap<Engine, Uint8Array[]>();
-
-/** Lends memory that is used over and over, since the first touch of fresh memory costs more than a copy. */
-export async function withHostBytes(
-  engine: Engine,
-  length: number,
-  work: (bytes: Uint8Array) => Promise<void>,
-): Promise<void> {
-  const spare = spareBuffers.get(engine) ?? [];
-  spareBuffers.set(engine, spare);
-  // They are in the order of size. If none is large enough, the largest gives way to a new one.
-  const [taken] = spare.splice(
-    spare.findIndex((own) => own.length >= length),
-    1,
-  );
-  const buffer = taken?.length >= length ? taken : Buffer.allocUnsafeSlow(length);
-  await work(buffer.subarray(0, length));
-  spare.push(buffer);
-  spare.sort((a, b) => a.length - b.length);
-}
-
 /** On the CPU a window is the tensor's own memory, so nothing is copied twice. */
 async function eachWindow(tensor: Tensor, length: number, visit: Transfer): Promise<void> {
   checkBounds(tensor, 0, length);
   for (let offset = 0; offset < length; offset += WINDOW_BYTES) {
     const bytes = Math.min(WINDOW_BYTES, length - offset);
     if (tensor.engine.onHost) await visit(windowsOf(tensor)[offset / WINDOW_BYTES].subarray(0, bytes), offset);
-    else await withHostBytes(tensor.engine, bytes, (window) => visit(window, offset));
+    else await tensor.engine.hostMemory.lend(bytes, (window) => visit(window, offset));
   }
 }
 

@@ -1,7 +1,7 @@
-import koffi from "koffi";
 import { bytesOf } from "../common/arrays.js";
 import { MiB } from "../common/units.js";
 import { ggml, type Pointer } from "./ggml.js";
+import type { HostMemory } from "./host-memory.js";
 
 export const STAGING_BYTES = 32 * MiB;
 const ALIGNMENT = 256;
@@ -19,46 +19,45 @@ export function computeAndCopy(backend: Pointer, graph: Pointer, inputs: Copy[],
 
 /** Pinned host memory, through which a run's inputs and outputs join the device's queue. The host then waits only once. */
 export class Staging {
-  private readonly base: Pointer;
-  private readonly bytes: Uint8Array;
+  private constructor(
+    private readonly memory: HostMemory,
+    private readonly bytes: Uint8Array,
+  ) {}
 
-  private constructor(private readonly buffer: Pointer) {
-    this.base = ggml.backend_buffer_get_base(buffer);
-    this.bytes = new Uint8Array(koffi.view(this.base, STAGING_BYTES));
-  }
-
-  static on(device: Pointer): Staging | undefined {
-    const type = ggml.backend_dev_host_buffer_type(device);
-    const buffer = type && ggml.backend_buft_alloc_buffer(type, STAGING_BYTES);
-    return buffer ? new Staging(buffer) : undefined;
+  static in(memory: HostMemory): Staging | undefined {
+    const bytes = memory.pin(STAGING_BYTES);
+    return bytes && new Staging(memory, bytes);
   }
 
   /** As `computeAndCopy`. What does not fit is copied as there. */
   compute(backend: Pointer, graph: Pointer, inputs: Copy[], outputs: Copy[]): number {
     let used = 0;
-    const enqueue = ([tensor, values]: Copy, isInput: boolean): number | undefined => {
-      const [start, length] = [used, values.byteLength];
-      if (start + length > STAGING_BYTES) return undefined;
-      used += ALIGNMENT * Math.ceil(length / ALIGNMENT);
-      if (isInput) this.bytes.set(bytesOf(values), start);
-      const copy = isInput ? ggml.backend_tensor_set_async : ggml.backend_tensor_get_async;
-      copy(backend, tensor, this.base + BigInt(start), 0, length);
-      return start;
+    const placeOf = (bytes: Uint8Array): Uint8Array | undefined => {
+      if (this.memory.isPinned(bytes)) return bytes;
+      const start = used;
+      if (start + bytes.length > STAGING_BYTES) return undefined;
+      used += ALIGNMENT * Math.ceil(bytes.length / ALIGNMENT);
+      return this.bytes.subarray(start, start + bytes.length);
     };
-    for (const [tensor, values] of inputs.filter((input) => enqueue(input, true) === undefined))
-      ggml.backend_tensor_set(tensor, bytesOf(values), 0, values.byteLength);
+    for (const [tensor, values] of inputs) {
+      const bytes = bytesOf(values);
+      const place = placeOf(bytes);
+      if (place !== bytes) place?.set(bytes);
+      if (place) ggml.backend_tensor_set_async(backend, tensor, place, 0, bytes.length);
+      else ggml.backend_tensor_set(tensor, bytes, 0, bytes.length);
+    }
     const status = ggml.backend_graph_compute_async(backend, graph);
-    const starts = status === 0 ? outputs.map((output) => enqueue(output, false)) : [];
+    const arrivals = (status === 0 ? outputs : []).map(([tensor, values]) => {
+      const bytes = bytesOf(values);
+      const place = placeOf(bytes);
+      if (place) ggml.backend_tensor_get_async(backend, tensor, place, 0, bytes.length);
+      return { tensor, bytes, place };
+    });
     ggml.backend_synchronize(backend);
-    for (const [i, start] of starts.entries()) {
-      const [tensor, bytes] = [outputs[i][0], bytesOf(outputs[i][1])];
-      if (start === undefined) ggml.backend_tensor_get(tensor, bytes, 0, bytes.length);
-      else bytes.set(this.bytes.subarray(start, start + bytes.length));
+    for (const { tensor, bytes, place } of arrivals) {
+      if (!place) ggml.backend_tensor_get(tensor, bytes, 0, bytes.length);
+      else if (place !== bytes) bytes.set(place);
     }
     return status;
-  }
-
-  close(): void {
-    ggml.backend_buffer_free(this.buffer);
   }
 }

@@ -34,7 +34,13 @@ export interface TensorOn<Owner> {
 type Tensor = TensorOn<unknown>;
 
 export function denseStrides(shape: Shape): number[] {
-  return shape.map((_, axis) => product(shape.slice(axis + 1)));
+  const strides = shape.slice();
+  for (let axis = shape.length - 1, stride = 1; axis >= 0; stride *= shape[axis--]) strides[axis] = stride;
+  return strides;
+}
+
+export function sameShape(a: Shape, b: Shape): boolean {
+  return a.length === b.length && a.every((length, axis) => length === b[axis]);
 }
 
 export function isDense({ shape, strides }: Tensor): boolean {
@@ -52,8 +58,9 @@ export function widthOf({ shape }: Tensor): number {
 
 /** ggml counts four axes, from the innermost. */
 export function ggmlSizes(shape: Shape): [number, number, number, number] {
-  const [a = 1, b = 1, c = 1, d = 1] = shape.toReversed();
-  return [a, b, c, d];
+  const axes = shape.length;
+  const size = (back: number): number => (back > axes ? 1 : shape[axes - back]);
+  return [size(1), size(2), size(3), size(4)];
 }
 
 /** A failed assertion in ggml aborts the process, so operations check their shapes first. */

@@ -1,6 +1,6 @@
-import { pairIndex } from "../calibration/statistics.js";
 import { best, range, sum } from "../common/arrays.js";
 import { InputError } from "../common/errors.js";
+import { pairIndex } from "../kernel/statistics.js";
 import type { Criterion } from "./criterion.js";
 
 /** An exchange must gain this share of an expert's cost, so that rounding cannot make it go round in circles. */

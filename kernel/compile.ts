@@ -11,7 +11,7 @@ const TIMEOUT_MS = 120_000;
 export function targetFlags(): string[] {
   const native = process.arch === "x64" ? "-march=native -mprefer-vector-width=512" : "";
   const target = process.env.MOE_COMPRESS_CFLAGS ?? native;
-  return ["-O3", "-std=gnu11", "-ffp-contract=fast", ...target.split(/\s+/).filter(Boolean)];
+  return ["-O3", "-std=gnu11", "-ffp-contract=fast", "-fno-math-errno", ...target.split(/\s+/).filter(Boolean)];
 }
 
 /** The flags that make a library of it. */

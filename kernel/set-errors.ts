@@ -1,6 +1,6 @@
 import koffi from "koffi";
 import { sum } from "../common/arrays.js";
-import { runJob } from "./jobs.js";
+import { runNativeJob } from "./jobs.js";
 
 /** Each band has sums of its own, so that the result does not depend on the number of threads. */
 const BAND_TOKENS = 64;
@@ -47,12 +47,9 @@ export function nativeSetErrors(
       topK,
       sets: sets.length,
     };
-    let errors: Float64Array | undefined = new Float64Array(sets.length);
-    const withoutCompiler = (): void => {
-      errors = undefined;
-    };
-    const sums = runJob("set_errors", bands, job, withoutCompiler, sets.length);
-    for (let at = 0; errors && at < sums.length; at++) errors[at % sets.length] += sums[at];
+    if (!runNativeJob("set_errors", bands, job, sets.length)) return undefined;
+    const errors = new Float64Array(sets.length);
+    for (let at = 0; at < job.to.length; at++) errors[at % sets.length] += job.to[at];
     return errors;
   };
 }

@@ -1,7 +1,7 @@
 import { bytesOf, range } from "../common/arrays.js";
 import { FALLBACK, FLOAT_TYPES } from "./fallback.js";
 import { runJob } from "./jobs.js";
-import type { QuantType } from "./quant-types.js";
+import { E4M3, type QuantType } from "./quant-types.js";
 
 export type FloatType = (typeof FLOAT_TYPES)[number];
 type Jobs = { [Name in keyof typeof FALLBACK]: Parameters<(typeof FALLBACK)[Name]>[0] };
@@ -12,8 +12,9 @@ function run<Name extends keyof Jobs, Job extends Jobs[Name]>(name: Name, items:
 
 /** C would read past the array. */
 function checked(indices: ArrayLike<number>, length: number): Int32Array {
-  const list = Int32Array.from(indices);
-  if (list.some((index) => index < 0 || index >= length)) throw new Error(`an index is not below ${length}`);
+  const list = new Int32Array(indices);
+  for (let i = 0; i < list.length; i++)
+    if (list[i] < 0 || list[i] >= length) throw new Error(`an index is not below ${length}`);
   return list;
 }
 
@@ -89,12 +90,22 @@ export function dequantize(
   return run("dequantize", rows, { ...data, groupOf: checked(own, groups), count, groups, rowBytes, bits });
 }
 
+const tables = new WeakMap<QuantType, Uint16Array>();
+
+/** The F16 value of each byte's code, or of its two. */
+function valuesByByte(type: QuantType): Uint16Array {
+  const { values, bits } = type;
+  const valueAt = (_: number, at: number): number => values[bits === 8 ? at : (at >> (at & 1 ? 5 : 1)) & 15];
+  const table = tables.get(type) ?? (encodeFloats("F16", new Float32Array(2048 / bits).map(valueAt)) as Uint16Array);
+  tables.set(type, table);
+  return table;
+}
+
 /** Fills `to` with what the codes stand for, before scaling. F16 holds every such value exactly. */
-export function widenCodes(from: Uint8Array, { values, bits }: QuantType, to: Uint16Array): void {
-  const count = 8 / bits;
+export function widenCodes(from: Uint8Array, type: QuantType, to: Uint16Array): void {
+  const count = 8 / type.bits;
   if (to.length !== count * from.length) throw new Error(`${from.length} bytes of codes are not ${to.length} values`);
-  const byByte = new Float32Array(256 * count).map((_, at) => values[bits === 8 ? at : (at >> (at & 1 ? 5 : 1)) & 15]);
-  run("look_up_codes", from.length, { from, to, table: encodeFloats("F16", byByte) as Uint16Array, count });
+  run("look_up_codes", from.length, { from, to, table: valuesByByte(type), count, isE4m3: Number(type === E4M3) });
 }
 
 export interface QuantScheme {

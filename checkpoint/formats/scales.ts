@@ -38,8 +38,10 @@ export function scaleGrid(source: MatrixSource, suffix: string): ScaleGrid {
   }
   const readScales = async (): Promise<Float32Array> => {
     const scales = decodeFloats(scaleType, (await readBytes(tensor)).buffer);
-    const blockOfRow = new Int32Array(outputs).map((_, row) => row / blockRows);
-    return blockRows === 1 ? scales : pickRows(scales, groups, blockOfRow);
+    if (blockRows === 1) return scales;
+    const blockOfRow = new Int32Array(outputs);
+    for (let block = 1; block < rows; block++) blockOfRow.fill(block, block * blockRows, (block + 1) * blockRows);
+    return pickRows(scales, groups, blockOfRow);
   };
   return { blockRows, groupSize, groups, scaleType, stated: stated !== undefined, readScales };
 }

@@ -1,7 +1,7 @@
 import type { Tensor } from "../engine.js";
 import { ggml } from "../ggml.js";
 import { isTracing, traced } from "../tape.js";
-import { expectShapes } from "../tensor.js";
+import { expectShapes, sameShape } from "../tensor.js";
 import { mapped, mul, scale, sigmoid } from "./elementwise.js";
 import { contiguous } from "./shape.js";
 
@@ -14,7 +14,7 @@ export function tanh(x: Tensor): Tensor {
 
 /** gelu(gate) · up, in the tanh approximation: gelu(x) = x · sigmoid(2√(2/π) · (x + 0.044715 x³)). */
 export function geglu(gate: Tensor, up: Tensor): Tensor {
-  expectShapes(`${gate.shape}` === `${up.shape}` && up.type === "F32", "geglu", gate, up);
+  expectShapes(sameShape(gate.shape, up.shape) && up.type === "F32", "geglu", gate, up);
   // On the CPU, ggml looks GELU up in a table of F16 values.
   if (!gate.engine.onHost && !isTracing(gate))
     return mapped(gate, (context, values) => ggml.geglu_split(context, values, contiguous(up).handle));

@@ -2,7 +2,7 @@ import type { Tensor } from "../engine.js";
 import { ggml, type Pointer } from "../ggml.js";
 import type { Derivative } from "../graph.js";
 import { traced } from "../tape.js";
-import { expectShapes, ggmlSizes } from "../tensor.js";
+import { expectShapes, ggmlSizes, sameShape } from "../tensor.js";
 import { assign, contiguous, repeatTo, withDenseRows } from "./shape.js";
 
 /** `b` is repeated along the axes where it has length 1, or that it lacks. */
@@ -27,8 +27,8 @@ export function mapped(
 
 /** Undoes the repetition of `b` in a binary operation. */
 function sumTo(gradient: Tensor, b: Tensor): Tensor {
-  if (`${gradient.shape}` === `${b.shape}`) return gradient;
-  expectShapes(`${gradient.shape.with(-1, 1)}` === `${b.shape}`, "the gradient of a repeated tensor", gradient, b);
+  if (sameShape(gradient.shape, b.shape)) return gradient;
+  expectShapes(sameShape(gradient.shape.with(-1, 1), b.shape), "the gradient of a repeated tensor", gradient, b);
   return rowSum(gradient);
 }
 
@@ -102,7 +102,7 @@ export function abs(x: Tensor): Tensor {
 
 /** silu(gate) · up */
 export function swiglu(gate: Tensor, up: Tensor): Tensor {
-  expectShapes(`${gate.shape}` === `${up.shape}` && up.type === "F32", "swiglu", gate, up);
+  expectShapes(sameShape(gate.shape, up.shape) && up.type === "F32", "swiglu", gate, up);
   return mapped(gate, (context, values) => ggml.swiglu_split(context, values, contiguous(up).handle), [
     [gate, (g) => siluBackward(mul(g, up), gate)],
     [up, (g) => swiglu(gate, g)],
@@ -111,7 +111,7 @@ export function swiglu(gate: Tensor, up: Tensor): Tensor {
 
 /** gate · sigmoid(alpha · gate) · (up + 1), with gate capped at `limit` and up kept within ±limit. */
 export function clampedSwiglu(gate: Tensor, up: Tensor, alpha: number, limit: number): Tensor {
-  expectShapes(`${gate.shape}` === `${up.shape}` && up.type === "F32", "clampedSwiglu", gate, up);
+  expectShapes(sameShape(gate.shape, up.shape) && up.type === "F32", "clampedSwiglu", gate, up);
   // gate · sigmoid(alpha · gate) = silu(alpha · gate) / alpha
   const steep = (): Tensor => scale(clamp(gate, Number.NEGATIVE_INFINITY, limit), alpha);
   return mapped(gate, (context, values) => ggml.swiglu_oai(context, values, contiguous(up).handle, alpha, limit), [

@@ -7,7 +7,7 @@ import { cast, contiguous, slice, transpose } from "./shape.js";
 /** `attendInBf16` on a GPU, with keys and values in F16. Undefined where the device has no kernel for such heads. */
 export function flashAttention(
   [q, k, v]: Tensor[],
-  firstKeys: readonly number[],
+  firstKeys: Int32Array,
   scale: number,
   sinks?: Tensor,
 ): Tensor | undefined {
@@ -25,11 +25,12 @@ export function flashAttention(
   const trial = operation([blank("F32", heads, queries, widthOf(q)), ...cached, blank("F16", queries, keys)]);
   if (!ggml.backend_supports_op(engine.backend, trial)) return undefined;
 
-  const firsts = firstKeys.map((first) => first - from);
+  const firsts = from ? firstKeys.map((first) => first - from) : firstKeys;
+  const mask = (): Tensor => cast(causalMask(engine, firsts, keys), "F16");
   const inputs = [
     transpose(contiguous(q), 0, 1),
     ...[k, v].map((x) => cast(transpose(slice(x, 0, from, keys), 0, 1), "F16")),
-    graph.once(`F16 mask ${keys} ${firsts}`, () => cast(causalMask(engine, firsts, keys), "F16")),
+    graph.once(`F16 mask ${keys} ${Buffer.from(firsts.buffer).toString("latin1")}`, mask),
   ];
   return graph.record(operation(inputs.map(({ handle }) => handle)), [queries, heads, widthOf(v)]);
 }

@@ -25,8 +25,9 @@ export function attendInBf16(q: Tensor, k: Tensor, v: Tensor, options: Visibilit
   const [keys, keyHeads] = k.shape;
   const fits = widthOf(q) === widthOf(k) && keys >= queries && heads % keyHeads === 0;
   expectShapes(fits && `${v.shape.slice(0, -1)}` === `${keys},${keyHeads}`, "attention", q, k, v);
-  const firstKeys = Int32Array.from({ length: queries }, (_, query) => firstKey(query));
-  if (!bf16) return flashAttention([q, k, v], [...firstKeys], scale, sinks);
+  const firstKeys = new Int32Array(queries);
+  for (let query = 0; query < queries; query++) firstKeys[query] = firstKey(query);
+  if (!bf16) return flashAttention([q, k, v], firstKeys, scale, sinks);
   graph.work += queries * heads * keys * (widthOf(k) + widthOf(v));
   return custom(
     bf16.attention,

@@ -14,19 +14,20 @@ const HIDDEN = -1e30;
  * [queries, keys], to be added to attention's scores. The keys end at the last query, and each query sees those from its
  * `firstKeys` to its own.
  */
-export function causalMask({ graph, onHost }: Engine, firstKeys: readonly number[], keys: number): Tensor {
+export function causalMask({ graph, onHost }: Engine, firstKeys: ArrayLike<number>, keys: number): Tensor {
   const queries = firstKeys.length;
   const end = (query: number): number => keys - queries + query + 1;
   if (onHost || queries * keys < LEAST_COMPUTED) {
     const mask = new Float32Array(queries * keys).fill(Number.NEGATIVE_INFINITY);
-    for (const [query, first] of firstKeys.entries()) mask.fill(0, query * keys + first, query * keys + end(query));
+    for (let query = 0; query < queries; query++)
+      mask.fill(0, query * keys + firstKeys[query], query * keys + end(query));
     return graph.input(mask, [queries, keys]);
   }
   // A key is hidden if it lies further from the middle of the visible ones than half their number.
   const spans = new Float32Array(2 * queries);
-  for (const [query, first] of firstKeys.entries()) {
-    spans[query] = (first + end(query) - 1) / 2;
-    spans[queries + query] = (end(query) - first) / 2;
+  for (let query = 0; query < queries; query++) {
+    spans[query] = (firstKeys[query] + end(query) - 1) / 2;
+    spans[queries + query] = (end(query) - firstKeys[query]) / 2;
   }
   const both = graph.input(spans, [2 * queries, 1]);
   const [middle, reach] = [0, queries].map((start) => slice(both, 0, start, queries));

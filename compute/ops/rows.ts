@@ -2,7 +2,7 @@ import { range } from "../../common/arrays.js";
 import type { Tensor } from "../engine.js";
 import { ggml } from "../ggml.js";
 import { traced } from "../tape.js";
-import { expectShapes, widthOf } from "../tensor.js";
+import { expectShapes, sameShape, widthOf } from "../tensor.js";
 import { custom } from "./custom.js";
 import { abs, add, mul, rowSum } from "./elementwise.js";
 import { matmul } from "./matmul.js";
@@ -10,22 +10,27 @@ import { contiguous, reshape, transpose, withDenseRows } from "./shape.js";
 
 function rowIndices(x: Tensor, rows: Int32Array): Tensor {
   const height = x.shape[0];
-  let inside = true;
-  for (let i = 0; i < rows.length; i++) inside &&= rows[i] >= 0 && rows[i] < height;
-  expectShapes(x.shape.length === 2 && rows.length > 0 && inside, "these row numbers", x);
+  // Negative if any row is, or lies past the last.
+  let signs = 0;
+  for (let i = 0; i < rows.length; i++) signs |= rows[i] | (height - 1 - rows[i]);
+  expectShapes(x.shape.length === 2 && rows.length > 0 && signs >= 0, "these row numbers", x);
   return x.engine.graph.input(rows);
+}
+
+function rowsAt(x: Tensor, indices: Tensor): Tensor {
+  const { graph } = x.engine;
+  const handle = ggml.get_rows(graph.context, withDenseRows(x).handle, indices.handle);
+  return traced(graph.record(handle, [indices.shape[0], widthOf(x)]), [[x]]);
 }
 
 /** x[rows], as F32. */
 export function gatherRows(x: Tensor, rows: Int32Array): Tensor {
-  const { graph } = x.engine;
-  const handle = ggml.get_rows(graph.context, withDenseRows(x).handle, rowIndices(x, rows).handle);
-  return traced(graph.record(handle, [rows.length, widthOf(x)]), [[x]]);
+  return rowsAt(x, rowIndices(x, rows));
 }
 
 /** target[rows] += weights · values, in place. The rows are distinct, and `weights` is [rows, 1]. */
 export function addRows(target: Tensor, rows: Int32Array, values: Tensor, weights: Tensor): void {
-  const fits = `${values.shape}` === `${rows.length},${widthOf(target)}` && `${weights.shape}` === `${rows.length},1`;
+  const fits = sameShape(values.shape, [rows.length, widthOf(target)]) && sameShape(weights.shape, [rows.length, 1]);
   expectShapes(fits && target.strides[1] === 1, "addRows", target, values, weights);
   const { graph, kernel } = target.engine;
   const indices = rowIndices(target, rows);
@@ -33,14 +38,14 @@ export function addRows(target: Tensor, rows: Int32Array, values: Tensor, weight
     custom(kernel.addRows, [1], [target, indices, withDenseRows(values), weights]);
     return;
   }
-  const sums = add(gatherRows(target, rows), mul(values, weights));
+  const sums = add(rowsAt(target, indices), mul(values, weights));
   graph.record(ggml.set_rows(graph.context, target.handle, sums.handle, indices.handle), target.shape);
 }
 
 /** ⟨a[r], b[r]⟩ for each row: [rows, 1]. */
 export function rowDot(a: Tensor, b: Tensor): Tensor {
   expectShapes(
-    a.shape.length === 2 && `${a.shape}` === `${b.shape}` && a.type === "F32" && b.type === "F32",
+    a.shape.length === 2 && sameShape(a.shape, b.shape) && a.type === "F32" && b.type === "F32",
     "rowDot",
     a,
     b,

@@ -11,6 +11,7 @@ import {
   ggmlSizes,
   isDense,
   type Shape,
+  sameShape,
 } from "../tensor.js";
 
 /** The last axis of a view must be dense. */
@@ -18,10 +19,19 @@ function view(x: Tensor, shape: Shape, strides: Shape, offset: number): Tensor {
   const { graph } = x.engine;
   const { bytes } = ELEMENT_TYPES[x.type];
   const sizes = ggmlSizes(shape);
-  const steps = strides.toReversed();
-  for (let axis = steps.length; axis < 4; axis++) steps[axis] = steps[axis - 1] * sizes[axis - 1];
-  const [, a, b, c] = steps.map((step) => step * bytes);
-  const handle = ggml.view_4d(graph.context, x.handle, ...sizes, a, b, c, offset * bytes);
+  const last = strides.length - 1;
+  const row = last > 0 ? strides[last - 1] : strides[last] * sizes[0];
+  const plane = last > 1 ? strides[last - 2] : row * sizes[1];
+  const block = last > 2 ? strides[last - 3] : plane * sizes[2];
+  const handle = ggml.view_4d(
+    graph.context,
+    x.handle,
+    ...sizes,
+    row * bytes,
+    plane * bytes,
+    block * bytes,
+    offset * bytes,
+  );
   return graph.record(handle, shape, x.type, { strides, base: x.base ?? x });
 }
 
@@ -41,13 +51,13 @@ export function aligned(x: Tensor): Tensor {
 
 /** Also along axes of length 1, where a stride means nothing. CUDA's products abort if a single row has an odd one. */
 export function withDenseStrides(x: Tensor): Tensor {
-  return `${x.strides}` === `${denseStrides(x.shape)}` ? x : copy(x);
+  return sameShape(x.strides, denseStrides(x.shape)) ? x : copy(x);
 }
 
 /** Tiles `x` to `shape`. It has no derivative. */
 export function repeatTo(x: Tensor, ...shape: number[]): Tensor {
   const { graph } = x.engine;
-  return `${shape}` === `${x.shape}`
+  return sameShape(shape, x.shape)
     ? x
     : graph.record(ggml.repeat_4d(graph.context, x.handle, ...ggmlSizes(shape)), shape);
 }
@@ -75,7 +85,8 @@ export function toF32(x: Tensor): Tensor {
 /** One length may be -1, for whatever is left. */
 export function reshape(x: Tensor, ...lengths: number[]): Tensor {
   const shape = lengths.map((length) => (length < 0 ? product(x.shape) / -product(lengths) : length));
-  expectShapes(shape.every(Number.isInteger) && product(shape) === product(x.shape), `reshape to [${lengths}]`, x);
+  if (!shape.every(Number.isInteger) || product(shape) !== product(x.shape))
+    expectShapes(false, `reshape to [${lengths}]`, x);
   return traced(view(contiguous(x), shape, denseStrides(shape), 0), [[x, (g) => reshape(g, ...x.shape)]]);
 }
 

@@ -6,8 +6,9 @@
 #include "matmul.h"
 #include "packing.h"
 #include "quantize.h"
+#include "routing.h"
 #include "set-errors.h"
-#include "top-k.h"
+#include "statistics.h"
 
 EXPORT const char *moe_isa(void) { return ISA; }
 EXPORT int moe_has_bf16(void) { return has_bf16_products(); }

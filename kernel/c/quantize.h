@@ -15,9 +15,23 @@ JOB(dequantize, const uint8_t *from; float *to; const float *table, *scales, *ze
   }
 }
 
+// The high byte of an E4M3 code's F16. Arithmetic on bytes vectorizes, where a look-up would not. As the code grows, that
+// byte rises by 4 a step from code 1, by 2 from 2 and by 1 from 4, which is the least of three lines. From 8 on it rises by ½.
+INLINE uint8_t least_of(uint8_t a, uint8_t b) { return a < b ? a : b; }
+INLINE uint8_t high_byte_of_e4m3(uint8_t code) {
+  const uint8_t size = code & 0x7f, low = least_of(size, 8), twice = low + low;
+  const uint8_t subnormal = least_of(least_of(0x14 + twice + twice, 0x18 + twice), 0x1c + low);
+  const uint8_t finite = subnormal + ((uint8_t)(size - low) >> 1);
+  return (size == 0 ? 0 : size == 0x7f ? 0x7e : finite) | (code & 0x80);
+}
+
 // An item is a byte, for which `table` has `count` values: that of one code, or of two.
-JOB(look_up_codes, const uint8_t *from; uint16_t *to; const uint16_t *table; int64_t count) {
-  if (j.count == 1) EACH(i) j.to[i] = j.table[j.from[i]];
+JOB(look_up_codes, const uint8_t *from; uint16_t *to; const uint16_t *table; int64_t count, is_e4m3) {
+  uint8_t *restrict bytes = (uint8_t *)j.to;
+  if (j.is_e4m3) EACH(i) {
+    const uint8_t code = j.from[i];
+    bytes[2 * i] = code & 1 && code & 0x78 ? 0x80 : 0, bytes[2 * i + 1] = high_byte_of_e4m3(code);
+  } else if (j.count == 1) EACH(i) j.to[i] = j.table[j.from[i]];
   else EACH(i) memcpy(j.to + 2 * i, j.table + 2 * j.from[i], 4);
 }
 
@@ -34,9 +48,7 @@ typedef struct {
   float mantissa_bits, least_normal, highest, lowest, sign_bit, offset;
 } grid;
 
-// Scaling is in F64, where a reciprocal gives the same F32 as a division. A register holds HALF such values.
-#define HALF (LANES / 2)
-typedef double doubles __attribute__((vector_size(8 * HALF)));
+// Scaling is in F64, where a reciprocal gives the same F32 as a division.
 typedef float floats __attribute__((vector_size(4 * HALF)));
 typedef int32_t ints __attribute__((vector_size(4 * HALF)));
 #define SELECT(mask, a, b) (((mask) & (a)) | (~(mask) & (b)))

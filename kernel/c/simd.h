@@ -43,6 +43,9 @@
 
 typedef float vec __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
 typedef int32_t ivec __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
+#define HALF (LANES / 2)
+typedef double doubles __attribute__((vector_size(8 * HALF), aligned(8), may_alias));
+typedef int64_t longs __attribute__((vector_size(8 * HALF)));
 
 #if defined(__clang__)
 #define SHUFFLE(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)

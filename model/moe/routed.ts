@@ -5,7 +5,7 @@ import type { MoeLayer } from "../layer.js";
 import { expectFinite, fetchSquaredNorms } from "../stream/finite.js";
 import { project } from "../weights/device-matrix.js";
 import { activate, type DeviceExpert, streamExperts } from "./experts.js";
-import { type Assignment, assignTokens, type Routing, route } from "./routing.js";
+import { type Assignment, assignTokens, emptyRouting, type Routing, route } from "./routing.js";
 
 export type RoutedLayer = Pick<MoeLayer, "index" | "moe">;
 
@@ -76,26 +76,29 @@ export interface RoutedRun extends Schedule {
 
 export type Hooks = Pick<RoutedRun, "observer" | "triesIdle" | "onLogits" | "onRouting" | "adaptation">;
 
-/** Routes every row. Logits go to `onLogits` a chunk at a time. */
+/** Routes every row. Logits go to `onLogits` a chunk at a time, in memory that the next chunk overwrites. */
 export function routeRows(
   { index, moe }: RoutedLayer,
   { input: { x, ids }, chunkTokens, adaptation, unchecked, members, onLogits }: Omit<RoutedRun, "target">,
 ): Promise<Routing> {
   const [{ engine }, { topK }] = [x, moe.rule];
-  const routing = { topK, experts: new Int32Array(ids.length * topK), gates: new Float32Array(ids.length * topK) };
-  return moe.weights.use(engine, async () => {
+  const routing = emptyRouting(ids.length, topK);
+  const routeChunks = async ({ buffer, byteOffset }: Uint8Array): Promise<Routing> => {
     for (const [row, tokens] of pieces(ids.length, chunkTokens)) {
-      const logits = engine.run(() =>
-        fetch(moe.logits(slice(x, 0, row, tokens), adaptation?.router(moe.routerMatrix()))),
-      );
+      const [logits, slots] = [
+        new Float32Array(buffer, byteOffset, tokens * moe.count),
+        [row * topK, (row + tokens) * topK],
+      ];
+      engine.run(() => fetch(moe.logits(slice(x, 0, row, tokens), adaptation?.router(moe.routerMatrix())), logits));
       if (!unchecked) expectFinite(logits, `the router of layer ${index}`);
       onLogits?.(logits, row);
-      const { experts, gates } = route(moe.router(), logits, ids.subarray(row, row + tokens), members);
-      routing.experts.set(experts, row * topK);
-      routing.gates.set(gates, row * topK);
+      const own = { topK, experts: routing.experts.subarray(...slots), gates: routing.gates.subarray(...slots) };
+      route(moe.router(), logits, ids.subarray(row, row + tokens), members, own);
     }
     return routing;
-  });
+  };
+  const chunkBytes = 4 * Math.min(ids.length, chunkTokens) * moe.count;
+  return moe.weights.use(engine, () => engine.hostMemory.lend(chunkBytes, routeChunks));
 }
 
 /** The same, and all the logits: [tokens, experts]. */

@@ -1,4 +1,5 @@
 import { range } from "../../common/arrays.js";
+import { sortByExpert } from "../../kernel/routing.js";
 import type { TokenRouter } from "./token-router.js";
 
 /** For each token, its `topK` experts and the weight on each one's output: both [tokens, topK]. */
@@ -14,17 +15,20 @@ export interface Assignment {
   gates: Float32Array;
 }
 
-/** Routes logits [tokens, count] among `members`, or all. This is cheap beside the experts, so it runs on the host. */
+export function emptyRouting(tokens: number, topK: number): Routing {
+  return { topK, experts: new Int32Array(tokens * topK), gates: new Float32Array(tokens * topK) };
+}
+
+/** Routes logits [tokens, count] among `members`, or all. It runs on the host, so every device follows the very same rule. */
 export function route(
   router: TokenRouter,
   logits: Float32Array,
   ids: Int32Array,
   members: readonly number[] = range(router.count),
+  routing = emptyRouting(ids.length, router.experts.length),
 ): Routing {
-  const [tokens, topK, open] = [ids.length, router.experts.length, Int32Array.from(members)];
-  const fast = open.length === router.count && tokens > 0 && router.routeByLogits(logits);
-  if (fast) return { topK, ...fast };
-  const routing = { topK, experts: new Int32Array(tokens * topK), gates: new Float32Array(tokens * topK) };
+  const [tokens, { topK }, open] = [ids.length, routing, Int32Array.from(members)];
+  if (open.length === router.count && router.routeAll(logits, routing)) return routing;
   for (let token = 0; token < tokens; token++) {
     router.setToken(logits, token, ids[token]);
     // In a trial of fewer experts, a hash router keeps those of the token's that are left. Others fill in, with no weight.
@@ -59,24 +63,10 @@ export function routeBackward(
 }
 
 /** Sorts tokens by expert, so that each expert runs once on all of its tokens. */
-export function assignTokens({ topK, experts, gates }: Routing, count: number): Assignment[] {
-  const sizes = new Int32Array(count);
-  for (let slot = 0; slot < experts.length; slot++) sizes[experts[slot]]++;
-  const [rows, sorted, next] = [
-    new Int32Array(experts.length),
-    new Float32Array(experts.length),
-    new Int32Array(count),
-  ];
-  for (let expert = 1; expert < count; expert++) next[expert] = next[expert - 1] + sizes[expert - 1];
-  for (let slot = 0, row = 0; slot < experts.length; row++) {
-    for (const end = slot + topK; slot < end; slot++) {
-      const at = next[experts[slot]]++;
-      rows[at] = row;
-      sorted[at] = gates[slot];
-    }
-  }
-  return Array.from(next, (end, expert) => ({
-    rows: rows.subarray(end - sizes[expert], end),
-    gates: sorted.subarray(end - sizes[expert], end),
-  }));
+export function assignTokens(routing: Routing, count: number): Assignment[] {
+  const { rows, gates, ends } = sortByExpert(routing, count);
+  return range(count).map((expert) => {
+    const bounds = [ends[expert - 1] ?? 0, ends[expert]];
+    return { rows: rows.subarray(...bounds), gates: gates.subarray(...bounds) };
+  });
 }

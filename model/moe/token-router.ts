@@ -1,7 +1,6 @@
+import { routeNatively } from "../../kernel/routing.js";
 import type { TopKGating } from "../../kernel/set-errors.js";
-import { nativeTopK } from "../../kernel/top-k.js";
-import { rowPeaks } from "../../kernel/weights.js";
-import { ownScoreOf, type RoutingRule } from "./rules.js";
+import { canRoute, ownScoreOf, type RoutingRule } from "./rules.js";
 
 /** A floor on logit − max, which keeps a softmax over far weaker experts from becoming 0 / 0. */
 const LEAST_EXPONENT = -700;
@@ -116,29 +115,11 @@ export class TokenRouter {
     return used;
   }
 
-  /**
-   * `setToken` and `route` for all the tokens, among all experts. Only for a softmax that is normalized over its picks,
-   * and so needs the exponentials of those alone, and not for extreme logits.
-   */
-  routeByLogits(logits: Float32Array): { experts: Int32Array; gates: Float32Array } | undefined {
-    const { count, gates: raw } = this;
-    const { topK, scoring, normalize, scale = 1 } = this.rule;
-    if (scoring !== "softmax" || !normalize || normalize.floor * count > 1 || !this.withoutScales().topKGating)
-      return undefined;
-    const experts = rowPeaks(logits, logits.length)[0] < -LEAST_EXPONENT / 2 && nativeTopK(logits, count, topK);
-    if (!experts) return undefined;
-    const gates = new Float32Array(experts.length);
-    for (let first = 0, row = 0; first < experts.length; first += topK, row += count) {
-      const top = logits[row + experts[first]];
-      let total = 0;
-      for (let slot = 0; slot < topK; slot++) {
-        raw[slot] = Math.exp(logits[row + experts[first + slot]] - top);
-        total += raw[slot];
-      }
-      for (let slot = 0; slot < topK; slot++)
-        gates[first + slot] = raw[slot] * (scale / total) * (this.scales?.[experts[first + slot]] ?? 1);
-    }
-    return { experts, gates };
+  /** `setToken` and `route` for all the tokens, among all experts, in native threads. False if it is not a rule for them. */
+  routeAll(logits: Float32Array, into: { experts: Int32Array; gates: Float32Array }): boolean {
+    const [{ count, bias, scales }, { topK, scoring, normalize, scale = 1, groups }] = [this, this.rule];
+    if (this.candidates || typeof scoring === "object" || !canRoute(this.rule, count)) return false;
+    return routeNatively({ count, scoring, topK, bias, scales, scale, floor: normalize?.floor, groups }, logits, into);
   }
 
   /** From the gradient of the gates of the last `route`, adds that of the logits to `into`. */

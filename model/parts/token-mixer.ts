@@ -1,3 +1,4 @@
+import { sum } from "../../common/arrays.js";
 import { gatherRows, reshape, rowSum, type Tensor, traced, transpose, untraced } from "../../compute/index.js";
 
 /** Consecutive tokens of one sequence. A batch's rows are its segments, one after another. */
@@ -77,7 +78,9 @@ export function repeatRows(x: Tensor, times: number): Tensor {
 }
 
 export function positionsOf(segments: readonly Segment[]): Int32Array {
-  const positions: number[] = [];
-  for (const { start, length } of segments) for (let i = 0; i < length; i++) positions.push(start + i);
-  return Int32Array.from(positions);
+  const positions = new Int32Array(sum(segments.map(({ length }) => length)));
+  mapSegments(segments, ({ start, length }, row) => {
+    for (let i = 0; i < length; i++) positions[row + i] = start + i;
+  });
+  return positions;
 }

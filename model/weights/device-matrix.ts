@@ -18,7 +18,6 @@ import {
   toF32,
   traced,
   upload,
-  withHostBytes,
 } from "../../compute/index.js";
 import { isBlockType } from "../../kernel/block-types.js";
 import type { QuantType } from "../../kernel/quant-types.js";
@@ -85,7 +84,7 @@ export function deviceBytes(engine: Engine, matrix: StoredMatrix): number {
 async function loadWidened(scope: Scope, { outputs, inputs, values }: StoredMatrix, type: QuantType): Promise<Tensor> {
   const [tensor, growth] = [scope.allocate([outputs, inputs], "F16"), 16 / type.bits];
   await fill(tensor, ({ buffer, byteOffset, length }, offset) =>
-    withHostBytes(scope.engine, length / growth, async (codes) => {
+    scope.engine.hostMemory.lend(length / growth, async (codes) => {
       await values.read(codes, offset / growth);
       widenCodes(codes, type, new Uint16Array(buffer, byteOffset, length / 2));
     }),

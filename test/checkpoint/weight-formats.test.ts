@@ -11,7 +11,6 @@ import { writeRecord } from "../../checkpoint/record-file.js";
 import { readBytes, reinterpret, stack, take } from "../../checkpoint/stored-tensor.js";
 import { bytesOf, range } from "../../common/arrays.js";
 import { seededRandom } from "../../common/random.js";
-import * as loader from "../../kernel/load.js";
 import * as packing from "../../kernel/packing.js";
 import { E2M1, E4M3, INT4, INT8, OFFSET_INTEGERS } from "../../kernel/quant-types.js";
 import * as kernel from "../../kernel/weights.js";
@@ -19,24 +18,13 @@ import { editBlock, openBlock } from "../../model/edits/blocks.js";
 import { withModel } from "../../model/open.js";
 import { narrowExperts } from "../../pruning/neurons/narrow.js";
 import { golden, temporaryFolder } from "../support/files.js";
+import { compiled, withoutCompiler } from "../support/no-compiler.js";
 
 setFlagsFromString("--expose-gc");
 const gc = runInNewContext("gc");
 const collect = async () => gc(await setImmediate());
 const MATRICES = ["gate", "up", "down"];
-const compiled = typeof loader.loadKernel() !== "string";
 afterEach(() => void vi.unstubAllEnvs());
-
-function withoutCompiler(work) {
-  const spy = vi.spyOn(loader, "loadKernel").mockReturnValue("no C compiler was found");
-  try {
-    const result = work();
-    expect(spy).toHaveBeenCalled();
-    return result;
-  } finally {
-    spy.mockRestore();
-  }
-}
 
 /** Eighths make ties, and the cube spreads the values over many exponents. */
 function weightsOf(length, seed, size) {
@@ -118,6 +106,12 @@ test.runIf(compiled)("no result depends on the number of threads", () => {
     return allJobs({ rows: 499, columns: 1001, seed: 2, size: 1, scheme });
   });
   expect(one.map((bytes, i) => bytes === many[i])).not.toContain(false);
+});
+
+test("every E4M3 code widens to its value", () => {
+  const [codes, halves] = [Uint8Array.from(range(256 + 7)), new Uint16Array(256 + 7)];
+  kernel.widenCodes(codes, E4M3, halves);
+  expect([...kernel.decodeFloats("F16", halves.buffer)]).toEqual([...codes].map((code) => E4M3.values[code]));
 });
 
 test("quantizing rounds to the nearest E4M3 value", () => {

@@ -117,10 +117,30 @@ static int wrong_in_bf16(void) {
          wrong_attention(300, 300, 2, 1, 5, 8, 7, 0, 1) + wrong_attention(5, 260, 1, 2, 256, 256, 999, 1, 2);
 }
 
+// Each pick must be the best of those left, by libm's scores.
+static int wrong_routes(int scoring, int experts, int top_k) {
+  float logits[experts], gates[top_k];
+  double scores[experts], total = 0;
+  int32_t chosen[top_k];
+  for (int e = 0; e < experts; e++) {
+    const double x = logits[e] = 16 * drand48() - 12;
+    total += scores[e] = scoring == SOFTMAX ? exp(x) : scoring == SIGMOID ? 1 / (1 + exp(-x)) : sqrt(log1p(exp(x)));
+  }
+  moe_route(&(route_job){logits, chosen, gates, NULL, NULL, (double[]){1, -1}, experts, top_k, scoring, 1, 1, 1}, (span){0, 1});
+  int wrong = 0;
+  for (int slot = 0; slot < top_k; slot++) {
+    for (int e = 0; e < experts; e++) wrong += scores[e] > scores[chosen[slot]];
+    wrong += !(fabs(gates[slot] * (scoring == SOFTMAX ? total : 1) / scores[chosen[slot]] - 1) < 0x1p-23);
+    scores[chosen[slot]] = 0;
+  }
+  return wrong;
+}
+
 int main(void) {
   const int sizes[][3] = {{1, 1, 1}, {2, 3, 5}, {3, 70, 300}, {17, 33, 19}, {31, 530, 20}, {9, 16, 520}, {1, 71, 528}, {4, 7, 32}};
   const int types[] = {TYPE_F32, TYPE_F16, TYPE_BF16}, threads[] = {1, 3, 64, 7};
   int cases = 1, wrong = wrong_codes();
+  for (int scoring = 0; scoring < 3; scoring++) wrong += wrong_routes(scoring, 5, 5) + wrong_routes(scoring, 70, 8) + wrong_routes(scoring, 384, 22);
   for (int s = 0; s < 8; s++) {
     for (int t = 0; t < 3; t++) {
       for (int flips = 0; flips < 4; flips++, cases++) {
