@@ -70,7 +70,8 @@ export class Engine {
 
   get description(): string {
     if (!this.threads) return `${this.device.kind}: ${this.device.description}`;
-    return `cpu: ${this.device.description}, ${this.threads.size} thread${this.threads.size > 1 ? "s" : ""}, ${this.kernel?.isa ?? "ggml"} kernel`;
+    const kernel = this.kernel ? `${this.kernel.isa}${this.kernel.amx ? " and AMX" : ""}` : "ggml";
+    return `cpu: ${this.device.description}, ${this.threads.size} thread${this.threads.size > 1 ? "s" : ""}, ${kernel} kernel`;
   }
 
   /** Whether tensors lie in a memory apart from the host's. */

@@ -11,7 +11,10 @@ import { compile, SOURCES, targetFlags } from "./compile.js";
 export interface Kernel {
   /** Held because koffi unloads a library whose handle is collected. */
   library: LibraryHandle;
+  /** Part of the key of saved state, so it keeps its released values. */
   isa: string;
+  /** Whether BF16 products run on Intel's tile registers. */
+  amx: boolean;
   matmul: bigint;
   rowDot: bigint;
   rowPeak: bigint;
@@ -34,6 +37,7 @@ function open(path: string): Kernel {
   return {
     library,
     isa: library.func("const char *moe_isa()")(),
+    amx: Boolean(library.func("int moe_has_amx()")()),
     matmul: address("moe_matmul"),
     rowDot: address("moe_row_dot"),
     rowPeak: address("moe_row_peak"),

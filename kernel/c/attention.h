@@ -5,7 +5,7 @@
 
 #define KEY_BLOCK 256
 #define MAX_HEAD_DIM 256 // A block's keys and values fit the slab.
-#define TASK_ROWS (64 * TILE_ROWS)
+#define TASK_ROWS (896 / PAIR_ROWS * PAIR_ROWS)
 #define LOG2_E 1.44269504f
 
 // 2^x for x ≤ 0, within 5e-5, which is far below BF16's rounding. Adding 1.5 · 2²³ leaves the nearest integer in the low bits.
@@ -44,11 +44,11 @@ static void attend_rows(tensor *out, int64_t key_head, span rows) {
   const int32_t *first_visible = (const int32_t *)out->input[3]->data;
   const float scale = *(const float *)out->input[4]->data * LOG2_E;
   const int64_t served = q->size[1] / k->size[1], earlier = k->size[2] - q->size[2];
-  const int key_dim = k->size[0], key_pairs = ceil_div(key_dim, 2), value_dim = v->size[0];
+  const int key_dim = k->size[0], key_pairs = pair_depth(key_dim), value_dim = v->size[0];
   const tensor key_layout = {.stride = {sizeof(float), k->stride[2]}}, value_layout = {.stride = {v->stride[2], sizeof(float)}};
   const matrix keys = {&key_layout, k->data + key_head * k->stride[1]}, values = {&value_layout, v->data + key_head * v->stride[1]};
   float *key_panels = slab, *value_panels = slab + KEY_BLOCK * MAX_HEAD_DIM / 2;
-  float strip[TILE_ROWS * PAIR_STRIDE] __attribute__((aligned(64))), products[TILE_ROWS][PAIR_STRIDE] __attribute__((aligned(64)));
+  float strip[PAIR_ROWS * PAIR_STRIDE] __attribute__((aligned(64))), products[PAIR_ROWS][PAIR_STRIDE] __attribute__((aligned(64)));
   struct { running_softmax softmax; const float *query; float *sums; span visible; } state[TASK_ROWS];
 
   const int count = rows.end - rows.start;
@@ -64,10 +64,10 @@ static void attend_rows(tensor *out, int64_t key_head, span rows) {
     const int block = min(KEY_BLOCK, end - start);
     for (int c = 0; c < block; c += TILE_COLUMNS) pack_pairs(keys, start + c, min(TILE_COLUMNS, block - c), 0, key_dim, key_panels + c * key_pairs);
     for (int c = 0; c < value_dim; c += TILE_COLUMNS) pack_pairs(values, c, min(TILE_COLUMNS, value_dim - c), start, block, value_panels + c * KEY_BLOCK / 2);
-    for (int first = 0; first < count; first += TILE_ROWS) {
-      const int height = min(TILE_ROWS, count - first), seen = min(block, state[first + height - 1].visible.end - start);
+    for (int first = 0; first < count; first += PAIR_ROWS) {
+      const int height = min(PAIR_ROWS, count - first), seen = min(block, state[first + height - 1].visible.end - start);
       if (seen <= 0 || state[first].visible.start >= start + block) continue;
-      float decays[TILE_ROWS];
+      float decays[PAIR_ROWS];
       for (int r = 0; r < height; r++) round_line(state[first + r].query, key_dim, strip + r * PAIR_STRIDE);
       multiply_pairs(strip, key_panels, key_pairs, products[0], PAIR_STRIDE, height, ceil_div(seen, TILE_COLUMNS) * TILE_COLUMNS, 0);
       for (int r = 0; r < height; r++) {
@@ -75,7 +75,7 @@ static void attend_rows(tensor *out, int64_t key_head, span rows) {
         decays[r] = weigh(&state[first + r].softmax, products[r], seen, visible, scale, strip + r * PAIR_STRIDE);
       }
       for (int c = 0; c < value_dim; c += TILE_COLUMNS) {
-        multiply_pairs(strip, value_panels + c * KEY_BLOCK / 2, ceil_div(seen, 2), products[0] + c, PAIR_STRIDE, height, TILE_COLUMNS, 0);
+        multiply_pairs(strip, value_panels + c * KEY_BLOCK / 2, pair_depth(seen), products[0] + c, PAIR_STRIDE, height, TILE_COLUMNS, 0);
       }
       for (int r = 0; r < height; r++) {
         float *restrict sums = state[first + r].sums;
@@ -95,8 +95,10 @@ EXPORT void moe_attention_bf16(tensor *out, int thread, int threads, void *unuse
   (void)unused;
   const int64_t key_heads = out->input[1]->size[1], rows = out->size[2] * out->size[1] / key_heads;
   // Later queries see more keys, so neighbours in the order of tasks cost about the same.
-  const int64_t parts = ceil_div(rows, min(TASK_ROWS, ceil_div(rows * key_heads, 4 * threads * TILE_ROWS) * TILE_ROWS));
+  const int64_t parts = ceil_div(rows, min(TASK_ROWS, ceil_div(rows * key_heads, 4 * threads * PAIR_ROWS) * PAIR_ROWS));
+  begin_amx();
   for (int64_t task = thread; task < parts * key_heads; task += threads) {
-    attend_rows(out, task % key_heads, share(rows, TILE_ROWS, task / key_heads, parts));
+    attend_rows(out, task % key_heads, share(rows, PAIR_ROWS, task / key_heads, parts));
   }
+  end_amx();
 }

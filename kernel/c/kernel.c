@@ -12,6 +12,7 @@
 
 EXPORT const char *moe_isa(void) { return ISA; }
 EXPORT int moe_has_bf16(void) { return has_bf16_products(); }
+EXPORT int moe_has_amx(void) { return has_amx(); }
 
 INLINE float *row_of(const tensor *t, int64_t row) { return (float *)(t->data + row * t->stride[1]); }
 

@@ -1,7 +1,7 @@
 // out = x · wᵀ with F32 sums. Either side may be transposed, and a batch of w may serve several of x.
 // Each sum runs in one fixed order, so the result does not depend on the number of threads.
 #pragma once
-#include "bf16.h"
+#include "amx.h"
 #include "matvec.h"
 
 // A slab of w, DEPTH × SLAB_COLUMNS, stays in the L2 cache; a strip of x, DEPTH × TILE_ROWS, in L1.
@@ -75,6 +75,8 @@ static void pack_transposed(matrix m, int64_t row, int rows, int64_t k, int dept
 // As `pack`, but as BF16 pairs, TILE_COLUMNS wide. `depth` counts values, so it is up to twice as large.
 static void pack_pairs(matrix m, int64_t row, int rows, int64_t k, int depth, float *restrict panel) {
   float spare[2][2 * DEPTH] __attribute__((aligned(64))), rounded[LANES][DEPTH] __attribute__((aligned(64)));
+  const int pairs = ceil_div(depth, 2);
+  memset(panel + pairs * TILE_COLUMNS, 0, (pair_depth(depth) - pairs) * TILE_COLUMNS * sizeof(float));
   if (is_transposed(m.of)) {
     for (int i = 0; i < depth; i += 2, panel += TILE_COLUMNS) {
       const float *lines[2];
@@ -95,7 +97,7 @@ static void pack_pairs(matrix m, int64_t row, int rows, int64_t k, int depth, fl
       else if (m.of->type == TYPE_BF16 && depth % 2 == 0) lines[r] = (const float *)(m.data + at * m.of->stride[1] + 2 * k);
       else lines[r] = round_line(read_line(m, 0, at, k, depth, spare[0]), depth, rounded[r]);
     }
-    interleave(lines, ceil_div(depth, 2), TILE_COLUMNS, panel + first);
+    interleave(lines, pairs, TILE_COLUMNS, panel + first);
   }
 }
 
@@ -147,17 +149,20 @@ INLINE void multiply_strip(int paired, const float *strip, const float *panels, 
   }
 }
 
-// `depth` counts pairs.
+// `depth` is a `pair_depth`, and `rows` at most PAIR_ROWS.
 __attribute__((noinline)) static void multiply_pairs(const float *strip, const float *panels, int depth, float *out,
                                                      int64_t out_stride, int rows, int columns, int accumulate) {
-  multiply_strip(1, strip, panels, depth, out, out_stride, rows, columns, accumulate);
+  if (has_amx()) amx_strip(strip, PAIR_STRIDE, panels, depth, out, out_stride, rows, columns, accumulate);
+  else for (int r = 0; r < rows; r += TILE_ROWS) {
+    multiply_strip(1, strip + r * PAIR_STRIDE, panels, depth, out + r * out_stride, out_stride, min(TILE_ROWS, rows - r), columns, accumulate);
+  }
 }
 
 // Multiplies some rows of each x that one batch of w serves by some rows of that w.
 static void multiply_slab(tensor *out, int paired, int64_t batch, span rows, span columns) {
-  float strip[PAIR_STRIDE * STRIP_WIDTH] __attribute__((aligned(64)));
+  float strip[PAIR_STRIDE * (STRIP_WIDTH + PAIR_ROWS)] __attribute__((aligned(64)));
   const tensor *w = out->input[0], *x = out->input[1];
-  const int64_t served = x->size[2] / w->size[2];
+  const int64_t served = x->size[2] / w->size[2], step = paired ? PAIR_ROWS : TILE_ROWS;
   const quant_params codes = quant_params_of(out->input[2], out->input[3], out->input[4], out->input[5]);
   const matrix weights = {w, w->data + batch * w->stride[2], codes.scales ? &codes : NULL};
 
@@ -168,7 +173,7 @@ static void multiply_slab(tensor *out, int paired, int64_t batch, span rows, spa
     return;
   }
   for (int64_t k = 0; k < x->size[0]; k += DEPTH << paired) {
-    const int values = min(DEPTH << paired, x->size[0] - k), depth = ceil_div(values, 1 + paired), width = columns.end - columns.start;
+    const int values = min(DEPTH << paired, x->size[0] - k), depth = paired ? pair_depth(values) : values, width = columns.end - columns.start;
     if (!paired && is_transposed(w)) pack_transposed(weights, columns.start, width, k, depth, slab);
     else for (int c = 0; c < width; c += TILE_COLUMNS) {
       if (paired) pack_pairs(weights, columns.start + c, min(TILE_COLUMNS, width - c), k, values, slab + c * depth);
@@ -176,8 +181,8 @@ static void multiply_slab(tensor *out, int paired, int64_t batch, span rows, spa
     }
     for (int64_t b = batch * served; b < (batch + 1) * served; b++) {
       const matrix inputs = {x, x->data + b * x->stride[2], NULL};
-      for (int64_t r = rows.start; r < rows.end; r += TILE_ROWS) {
-        int height = min(TILE_ROWS, rows.end - r);
+      for (int64_t r = rows.start; r < rows.end; r += step) {
+        int height = min(step, rows.end - r);
         float *corner = (float *)(out->data + b * out->stride[2] + r * out->stride[1]) + columns.start;
         if (paired) {
           for (int i = 0; i < height; i++) round_line((const float *)(inputs.data + (r + i) * x->stride[1]) + k, values, strip + i * PAIR_STRIDE);
@@ -201,7 +206,7 @@ static void multiply(tensor *out, int paired, int thread, int threads) {
   }
   for (int64_t task = thread; task < batches * across * down; task += threads) {
     span columns = share(n, TILE_COLUMNS, task % across, across);
-    span rows = share(m, TILE_ROWS, task / across % down, down);
+    span rows = share(m, paired ? PAIR_ROWS : TILE_ROWS, task / across % down, down);
     if (columns.start < columns.end && rows.start < rows.end) multiply_slab(out, paired, task / across / down, rows, columns);
   }
 }
@@ -215,5 +220,7 @@ EXPORT void moe_matmul(tensor *out, int thread, int threads, void *unused) {
 // The same with both sides rounded to BF16, where the processor `has_bf16_products`. x must not be transposed.
 EXPORT void moe_matmul_bf16(tensor *out, int thread, int threads, void *unused) {
   (void)unused;
+  begin_amx();
   multiply(out, 1, thread, threads);
+  end_amx();
 }

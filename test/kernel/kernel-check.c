@@ -112,7 +112,8 @@ static int wrong_attention(int queries, int keys, int key_heads, int served, int
 }
 
 static int wrong_in_bf16(void) {
-  return wrong_roundings(0, 0) + wrong_roundings(1, 0) + wrong_roundings(1, 1) + wrong_attention(1, 1, 1, 1, 2, 2, 9, 0, 5) +
+  return wrong_products(1, 112, 70, 1060, TYPE_BF16, 0, 1) + wrong_products(1, 59, 64, 545, TYPE_F32, 1, 2) +
+         wrong_roundings(0, 0) + wrong_roundings(1, 0) + wrong_roundings(1, 1) + wrong_attention(1, 1, 1, 1, 2, 2, 9, 0, 5) +
          wrong_attention(530, 530, 1, 8, 6, 4, 999, 0, 1) + wrong_attention(41, 600, 2, 3, 24, 35, 100, 1, 3) +
          wrong_attention(300, 300, 2, 1, 5, 8, 7, 0, 1) + wrong_attention(5, 260, 1, 2, 256, 256, 999, 1, 2);
 }
@@ -151,6 +152,13 @@ int main(void) {
     }
   }
   if (moe_has_bf16()) wrong += wrong_in_bf16();
-  printf("%s%s: %d cases, %d wrong\n", moe_isa(), moe_has_bf16() ? " with BF16" : "", cases, wrong);
+#if defined(AMX_ROWS)
+  // Where Linux refuses the tile registers, vectors take the same strips.
+  const int granted = amx_granted;
+  amx_granted = 0;
+  wrong += wrong_in_bf16();
+  amx_granted = granted;
+#endif
+  printf("%s%s: %d cases, %d wrong\n", moe_isa(), moe_has_amx() ? " with AMX" : moe_has_bf16() ? " with BF16" : "", cases, wrong);
   return wrong != 0;
 }

@@ -19,6 +19,13 @@ const TARGETS = [
     runs: has("avx512f"),
     processors: native("AVX-512", has("avx512_bf16")),
   },
+  {
+    isa: "AMX",
+    compiler: "cc",
+    flags: ["-mavx512f", "-mavx512bf16", "-mamx-tile", "-mamx-bf16"],
+    runs: has("amx_bf16"),
+    processors: [{ name: "AVX-512 with AMX", command: [] }],
+  },
   process.arch === "arm64"
     ? { isa: "NEON", compiler: "cc", flags: [], runs: true, processors: native("NEON", has("bf16")) }
     : {
