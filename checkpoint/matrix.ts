@@ -1,5 +1,6 @@
 import { bytesOf } from "../common/arrays.js";
 import { allEnded } from "../common/async.js";
+import { consume } from "../common/discard.js";
 import type { QuantType } from "../kernel/quant-types.js";
 import { dequantize, gather, pickRows, transposeValues } from "../kernel/weights.js";
 import { isFloat } from "./dtypes.js";
@@ -73,5 +74,5 @@ export async function readMatrix(matrix: StoredMatrix, columns?: readonly number
     readGroups?.(),
   ]);
   const groupOf = groups ?? new Int32Array(inputs).map((_, column) => column / groupSize);
-  return dequantize({ codes, scales, zeros }, type, outputs, groupOf, columns);
+  return consume(codes, () => dequantize({ codes, scales, zeros }, type, outputs, groupOf, columns));
 }

@@ -1,4 +1,5 @@
 import { product, sum } from "../common/arrays.js";
+import { consume, discard } from "../common/discard.js";
 import { MiB } from "../common/units.js";
 import type { ReadContext } from "../io/files.js";
 import { isBlockType } from "../kernel/block-types.js";
@@ -32,9 +33,10 @@ export async function readBytes(tensor: StoredTensor): Promise<Uint8Array<ArrayB
 }
 
 export async function readFloats(tensor: StoredTensor): Promise<Float32Array> {
-  if (isBlockType(tensor.dtype)) return dequantizeBlocks(tensor.dtype, await readBytes(tensor));
-  if (!isFloat(tensor.dtype)) throw new Error(`${tensor.dtype} is not a floating-point type`);
-  return decodeFloats(tensor.dtype, (await readBytes(tensor)).buffer);
+  const { dtype } = tensor;
+  if (isBlockType(dtype)) return consume(await readBytes(tensor), (bytes) => dequantizeBlocks(dtype, bytes));
+  if (!isFloat(dtype)) throw new Error(`${dtype} is not a floating-point type`);
+  return consume(await readBytes(tensor), ({ buffer }) => decodeFloats(dtype, buffer));
 }
 
 /** The same bytes under another shape or type. */
@@ -89,6 +91,7 @@ async function readRuns(
     for (const run of wanted.slice(first, next))
       into.set(span.subarray(run.from - from, run.from - from + run.length), run.to);
   }
+  if (span) discard(span);
 }
 
 /** Entries along one axis. They are listed only when read, since a dry run makes millions of views. */
@@ -114,6 +117,7 @@ export function select(source: StoredTensor, { axis, count, indices }: Selection
       await source.read(rows, row * sourceRow, context);
       into.set(gather(rows, width, unit, picks).subarray(Math.max(0, -shift), into.length - shift), Math.max(0, shift));
     }
+    discard(buffer);
   }
   return { dtype, shape: source.shape.with(axis, count), computed, read };
 }

@@ -1,4 +1,5 @@
 import { bytesOf, range } from "../common/arrays.js";
+import { consume } from "../common/discard.js";
 import { FALLBACK, FLOAT_TYPES } from "./fallback.js";
 import { runJob } from "./jobs.js";
 import { E4M3, type QuantType } from "./quant-types.js";
@@ -18,12 +19,17 @@ function checked(indices: ArrayLike<number>, length: number): Int32Array {
   return list;
 }
 
+/** For a job that writes all of it, since one thread would fill it with zeros first. */
+function unset(bytes: number): ArrayBuffer {
+  return Buffer.allocUnsafeSlow(bytes).buffer;
+}
+
 export function decodeFloats(type: FloatType, buffer: ArrayBuffer): Float32Array {
   if (type === "F32") return new Float32Array(buffer);
   const from = type === "E8M0" ? new Uint8Array(buffer) : new Uint16Array(buffer);
   return run("decode_floats", from.length, {
     from,
-    to: new Float32Array(from.length),
+    to: new Float32Array(unset(4 * from.length)),
     type: FLOAT_TYPES.indexOf(type),
   });
 }
@@ -85,7 +91,7 @@ export function dequantize(
 ): Float32Array {
   const [count, groups, rowBytes] = [picked.length, scales.length / rows, from.length / rows];
   const columns = checked(picked, (8 * rowBytes) / bits);
-  const data = { from, to: new Float32Array(rows * count), table, scales, zeros: zeros ?? null, columns };
+  const data = { from, to: new Float32Array(unset(4 * rows * count)), table, scales, zeros: zeros ?? null, columns };
   const own = columns.map((column) => groupOf[column]);
   return run("dequantize", rows, { ...data, groupOf: checked(own, groups), count, groups, rowBytes, bits });
 }
@@ -130,13 +136,14 @@ export function quantize(from: Float32Array, columns: number, scheme: QuantSchem
   const scales = new Float32Array(Math.ceil(rows / blockRows) * Math.ceil(columns / groupSize));
   const zeros = asymmetric ? new Float32Array(scales.length) : undefined;
   const codes = run("quantize", Math.ceil(rows / blockRows), {
-    ...{ from, to: new Uint8Array(from.length), scales, zeros: zeros ?? null, grid: type.grid, targets },
+    ...{ from, to: new Uint8Array(unset(from.length)), scales, zeros: zeros ?? null, grid: type.grid, targets },
     ...{ targetCount: targets.length, rows, columns, blockRows, groupSize, scaleType: FLOAT_TYPES.indexOf(scaleType) },
     powerOfTwo: Number(scaleType === "E8M0" || scheme.powersOfTwo === true),
     leastZero: scheme.leastZero ?? 0,
     table: type.values,
   });
-  return { codes: type.bits === 8 ? codes : packNibbles(codes, columns, rowBytes), scales, zeros };
+  const stored = type.bits === 8 ? codes : consume(codes, () => packNibbles(codes, columns, rowBytes));
+  return { codes: stored, scales, zeros };
 }
 
 /** Two codes to a byte, the first in the low half. */

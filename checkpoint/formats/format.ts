@@ -20,7 +20,7 @@ export interface Scaling {
 export interface NewMatrix {
   outputs: number;
   inputs: number;
-  /** [outputs, inputs] */
+  /** [outputs, inputs], in a new array that the caller may discard. */
   weights(): Promise<Float32Array>;
   /** Present if the weights are just some rows (axis 0) or columns of the old ones. */
   selection?: Selection;

@@ -1,4 +1,5 @@
 // What AWQ and GPTQ share: integers with zero points, under the same names, with the outputs along the last axis.
+import { consume } from "../../common/discard.js";
 import type { ReadContext } from "../../io/files.js";
 import { type IntegerBits, OFFSET_INTEGERS } from "../../kernel/quant-types.js";
 import { encodeFloats, type Quantized, quantize, transposeValues } from "../../kernel/weights.js";
@@ -115,7 +116,7 @@ export function qweightFormat(
         const asymmetric = (await readZeros()).some((zero) => zero !== 0);
         const scaleType = like.claim(".scales").dtype as FloatDtype;
         const scheme = { type, blockRows: 1, groupSize, scaleType, asymmetric, leastZero: packing.leastZero };
-        return quantize(await weights(), inputs, scheme, (inputs * type.bits) / 8);
+        return consume(await weights(), (values) => quantize(values, inputs, scheme, (inputs * type.bits) / 8));
       });
       return like.has(".g_idx") ? { ...tensors, ".g_idx": groupsInOrder(inputs, groupSize) } : tensors;
     },

@@ -1,3 +1,4 @@
+import { consume } from "../../common/discard.js";
 import type { QuantType } from "../../kernel/quant-types.js";
 import { decodeFloats, encodeFloats, type FloatType, pickRows, quantize } from "../../kernel/weights.js";
 import { computed, computedTogether } from "../computed.js";
@@ -87,7 +88,7 @@ export function requantize(
   const scales = { dtype, shape: isSpread(shape) ? [rows, 1, groups, 1] : [rows, groups].slice(0, shape.length) };
   const tensors = computedTogether([codes, scales, ...(zeros ? [zeros.header(groups)] : [])], async () => {
     const scheme = { type, blockRows, groupSize, scaleType, powersOfTwo, asymmetric: zeros !== undefined };
-    const made = quantize(await weights(), inputs, scheme, byteSize(codes) / outputs);
+    const made = consume(await weights(), (values) => quantize(values, inputs, scheme, byteSize(codes) / outputs));
     return [
       made.codes,
       encodeFloats(scaleType, made.scales),

@@ -51,6 +51,7 @@ typedef struct {
 // Scaling is in F64, where a reciprocal gives the same F32 as a division.
 typedef float floats __attribute__((vector_size(4 * HALF)));
 typedef int32_t ints __attribute__((vector_size(4 * HALF)));
+typedef uint8_t small_codes __attribute__((vector_size(HALF)));
 #define SELECT(mask, a, b) (((mask) & (a)) | (~(mask) & (b)))
 
 INLINE doubles to_doubles(floats x) {
@@ -72,7 +73,8 @@ INLINE doubles round_lanes(const float *from, uint8_t *to, int count, grid g, do
   const ints steps = (__builtin_convertvector((floats)size * (2 / step), ints) + 1) >> 1, rounded = (size + (1 << (shift - 1))) >> shift;
   const ints unsigned_code = SELECT(small, steps, rounded - (least_normal >> shift) + (1 << mantissa_bits));
   const ints code = (int)g.offset + SELECT(negative & (unsigned_code > 0), sign_bit + (sign_bit ? 1 : -1) * unsigned_code, unsigned_code);
-  for (int i = 0; to && i < count; i++) to[i] = code[i];
+  const small_codes bytes = __builtin_convertvector(code, small_codes);
+  if (to) memcpy(to, &bytes, count);
   const ints value = SELECT(small, (ints)(__builtin_convertvector(steps, floats) * step), rounded << shift) | (bits & INT32_MIN);
   const doubles error = (to_doubles((floats)value) - zero) * scale - to_doubles(weights);
   return error * error;

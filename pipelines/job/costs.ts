@@ -25,7 +25,9 @@ import { suiteBytes, suiteCosts } from "./suite.js";
 
 /** The share of the matrix kernel's speed that a whole pass reaches in the benchmark. */
 const PASS_EFFICIENCY = 0.75;
-/** The same for editing experts, whose matrices are too large for the CPU's cache, unlike those of the trial. */
+/** Beyond this gain over F32, as with AMX, the rest of a pass takes longer than its products. */
+const MOST_BF16_GAIN = 3;
+/** The share of a trial's speed for editing experts, whose matrices are too large for the CPU's cache, unlike those of the trial. */
 const EDIT_EFFICIENCY = 0.5;
 /** Assumed, not measured: a modest SSD, and the page cache for a model that takes under half of the memory. */
 const BYTES_PER_SECOND = { disk: 1e9, cache: 5e9, writing: 5e8 };
@@ -99,7 +101,7 @@ export function measureSpeeds(job: Job): Promise<Speeds> {
   const [{ engine }, f32] = [job, measureSpeed(job.engine)];
   return engine.withPrecision(precisionOf(job), async () => ({
     f32,
-    calibration: engine.bf16 ? measureSpeed(engine) : f32,
+    calibration: engine.bf16 ? Math.min(measureSpeed(engine), MOST_BF16_GAIN * f32) : f32,
   }));
 }
 
