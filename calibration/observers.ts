@@ -1,5 +1,6 @@
+import { discard } from "../common/discard.js";
 import { fetch, mul, rowDot, rowPeak, widthOf } from "../compute/index.js";
-import { addPairs, expertSums } from "../kernel/statistics.js";
+import { addPairs, addWeightedRows, expertSums } from "../kernel/statistics.js";
 import type { Hooks, Observer } from "../model/moe/routed.js";
 import { fetchSquaredNorms } from "../model/stream/finite.js";
 import { projectBack } from "../model/weights/device-matrix.js";
@@ -39,12 +40,11 @@ export function neuronObserver(
     const projecting = measure === "projection";
     const values = fetch(projecting ? mul(projectBack(output, expert.down), activation) : activation);
     return () => {
-      for (let i = 0; i < rows.length; i++) {
-        const weight = weightOfRow(rows[i]) / (projecting ? Math.sqrt(squaredNorms[i]) || 1 : 1);
-        for (let k = 0; k < width; k++) {
-          totals[index * stride + k] += weight * (projecting ? values[i * width + k] : Math.abs(values[i * width + k]));
-        }
-      }
+      const weights = new Float64Array(rows).map(
+        (row, i) => weightOfRow(row) / (projecting ? Math.sqrt(squaredNorms[i]) || 1 : 1),
+      );
+      addWeightedRows(totals.subarray(index * stride, index * stride + width), values, weights, !projecting);
+      discard(values);
     };
   };
 }

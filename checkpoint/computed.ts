@@ -1,4 +1,5 @@
 import { bytesOf } from "../common/arrays.js";
+import { discard } from "../common/discard.js";
 import { transposeValues } from "../kernel/weights.js";
 import { holdsValues, typeForRows } from "./dtypes.js";
 import { ggmlCodec } from "./formats/codec.js";
@@ -8,12 +9,15 @@ import { readBytes, type StoredTensor, type TensorHeader } from "./stored-tensor
  * Tensors whose bytes are made together when one is read, such as a matrix's codes and its scales. List the largest
  * first. Reading them through in that order computes them once, even with other tensors in between: each is held until
  * its own last byte is read. Any other reader shares the result only until it is collected.
+ * Unless it is `borrowed`, the first part is a new array, which is freed once it has been read through.
  */
 export function computedTogether(
   headers: readonly TensorHeader[],
   compute: () => Promise<ArrayBufferView[]>,
+  borrowed = false,
 ): StoredTensor[] {
   let recent: WeakRef<Promise<ArrayBufferView[]>> | undefined;
+  let readers = 0;
   const parts = headers.map((): { held?: ArrayBufferView; reads: number } => ({ reads: 0 }));
   async function valuesOf(index: number, hold: boolean): Promise<ArrayBufferView> {
     const result = recent?.deref() ?? compute();
@@ -28,16 +32,23 @@ export function computedTogether(
     shape,
     computed: true,
     async read(into: Uint8Array, offset: number, context?: { partial?: boolean }): Promise<void> {
+      readers++;
       const bytes = bytesOf(parts[index].held ?? (await valuesOf(index, !context?.partial)));
+      readers--;
+      if (bytes.length === 0 && into.length > 0) throw new Error("a computed tensor was freed before it was read");
       into.set(bytes.subarray(offset, offset + into.length));
-      if (offset + into.length === bytes.length && !context?.partial) parts[index] = { reads: parts[index].reads + 1 };
+      if (offset + into.length < bytes.length || context?.partial) return;
+      parts[index] = { reads: parts[index].reads + 1 };
+      if (borrowed || index > 0 || readers > 0 || bytes.length < bytes.buffer.byteLength) return;
+      recent = undefined;
+      discard(bytes);
     },
   }));
 }
 
 /** A tensor whose bytes are made when it is read. */
 export function computed(header: TensorHeader, values: () => Promise<ArrayBufferView>): StoredTensor {
-  return computedTogether([header], async () => [await values()])[0];
+  return computedTogether([header], async () => [await values()], true)[0];
 }
 
 /** New values in the type of `like`. */

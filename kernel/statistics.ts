@@ -25,6 +25,21 @@ export function expertSums(rows: Int32Array, measures: Measures, domainOf: Int16
   });
 }
 
+/** Adds each row of `from` [weights, to], or its magnitudes, times its weight. */
+export function addWeightedRows(
+  to: Float64Array,
+  from: Float32Array,
+  weights: Float64Array,
+  magnitudes: boolean,
+): void {
+  const [rows, width] = [weights.length, to.length];
+  if (from.length !== rows * width) throw new Error(`${from.length} values are not ${rows} rows of ${width}`);
+  runJob("add_weighted_rows", 1, { from, to, weights, rows, width, magnitudes: Number(magnitudes) }, () => {
+    for (let i = 0; i < from.length; i++)
+      to[i % width] += weights[Math.floor(i / width)] * (magnitudes ? Math.abs(from[i]) : from[i]);
+  });
+}
+
 /** Where two experts' sum lies among the `pairs`. Their count follows it. */
 export function pairIndex(i: number, j: number): number {
   return i < j ? j * (j + 1) + 2 * i : i * (i + 1) + 2 * j;

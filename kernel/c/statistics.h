@@ -15,6 +15,15 @@ JOB(expert_sums, const int32_t *from; double *to; const int16_t *domain_of; cons
   }
 }
 
+// to[k] += weights[i] · from[i, k] over the rows, or the same with magnitudes.
+JOB(add_weighted_rows, const float *from; double *to; const double *weights; int64_t rows, width, magnitudes) {
+  const uint32_t mask = j.magnitudes ? 0x7fffffff : 0xffffffff;
+  for (int64_t i = 0; i < j.rows; i++) {
+    const double weight = j.weights[i];
+    for (int64_t k = 0; k < j.width; k++) j.to[k] += weight * from_bits(to_bits(j.from[i * j.width + k]) & mask);
+  }
+}
+
 // Adds w·gᵢ‖fᵢ‖·gⱼ‖fⱼ‖ and w at the `pairIndex` of each two experts of a token, where w is the weight of its domain.
 // `squared_norms` is sorted by expert, and `next` is where each expert's begin.
 JOB(pair_sums, const int32_t *from; double *to; const float *gates, *squared_norms; int32_t *next; const int16_t *domain_of;

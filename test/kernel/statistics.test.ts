@@ -1,5 +1,5 @@
 import { describe, expect, test } from "vitest";
-import { addPairs, expertSums, pairIndex } from "../../kernel/statistics.js";
+import { addPairs, addWeightedRows, expertSums, pairIndex } from "../../kernel/statistics.js";
 import { withoutCompiler } from "../support/no-compiler.js";
 
 describe.each([
@@ -17,6 +17,14 @@ describe.each([
     const sums = run(() => expertSums(Int32Array.of(0, 2, 3, 4), measures, Int16Array.of(1, 0, -1, 1, 0), 2));
     // The cosines of the first and third are 1 / 2 and −8 / 8.
     expect([...sums]).toEqual([...[1, 2, 0, 0, 0, 0], ...[2, 0.75, 6, 2, 1 * 0.5 + 1 * 2, 2]]);
+  });
+
+  test("rows are added by their weights, with or without their signs", () => {
+    const totals = Float64Array.of(1, 1, 1, 1, 1);
+    const [rows, weights] = [Float32Array.of(1, -2, -3, 4), Float64Array.of(10, 0.5)];
+    run(() => addWeightedRows(totals.subarray(0, 2), rows, weights, false));
+    run(() => addWeightedRows(totals.subarray(2, 4), rows, weights, true));
+    expect([...totals]).toEqual([9.5, -17, 12.5, 23, 1]);
   });
 
   test("pairs are weighted by their tokens' domains, in whatever order the experts ran", () => {
