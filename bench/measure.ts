@@ -66,6 +66,12 @@ export function fastest<T extends { seconds: number }>(runs: number, measure: ()
   return Array.from({ length: runs }, measure).reduce((best, run) => (run.seconds < best.seconds ? run : best));
 }
 
+/** The fastest of each, taking turns, so that a machine whose speed drifts favours none. */
+export function fastestInTurn<T extends { seconds: number }>(runs: number, measures: (() => T)[]): T[] {
+  const rounds = Array.from({ length: runs }, () => measures.map((measure) => measure()));
+  return measures.map((_, i) => rounds.map((round) => round[i]).sort((a, b) => a.seconds - b.seconds)[0]);
+}
+
 export function medianOfThree<T extends { seconds: number }>(measure: () => T, first = measure()): T {
   return [first, measure(), measure()].sort((a, b) => a.seconds - b.seconds)[1];
 }

@@ -1,7 +1,7 @@
 import { spawnSync } from "node:child_process";
 import { formatBytes, GiB } from "../common/units.js";
 import { benchModel } from "./fixtures.js";
-import { fastest, medianOfThree, runOurs, TooSlow } from "./measure.js";
+import { fastest, fastestInTurn, medianOfThree, runOurs, TooSlow } from "./measure.js";
 import { hasBf16, PEERS, type PeerRun } from "./peers.js";
 import type { Results } from "./results.js";
 
@@ -87,13 +87,13 @@ export async function scaling(results: Results): Promise<void> {
 
 export async function quantized(results: Results): Promise<void> {
   const models = { BF16: await benchModel(2), FP8: await benchModel(2, "fp8") };
-  const [plain, fp8] = Object.entries(models).map(([name, model]) => {
-    const run = results.add(
-      `${name} weights`,
-      fastest(3, () => runOurs(model)),
-    );
-    return run.report.steps[0].seconds;
-  });
+  const runs = fastestInTurn(
+    3,
+    Object.values(models).map((model) => () => runOurs(model)),
+  );
+  const [plain, fp8] = Object.keys(models).map(
+    (name, i) => results.add(`${name} weights`, runs[i]).report.steps[0].seconds,
+  );
   results.target("FP8 calibrates within 15% of BF16's time", `${(fp8 / plain).toFixed(2)}x`, fp8 <= 1.15 * plain);
 }
 
@@ -101,13 +101,15 @@ export async function quantized(results: Results): Promise<void> {
 export async function chains(results: Results): Promise<void> {
   for (const format of ["fp8", "int4"] as const) {
     const model = await benchModel(2, format);
-    const [selecting, narrowing] = ["prune", "prune-neurons"].map((first) => {
-      const steps = [{ [first]: { remove: 0.25 } }, { prune: { remove: 0.25 } }];
-      return results.add(
-        `${format}: ${first}, then prune`,
-        fastest(2, () => runOurs(model, 8, { steps })),
-      ).seconds;
-    });
+    const firsts = ["prune", "prune-neurons"];
+    const recipes = firsts.map((first) => [{ [first]: { remove: 0.25 } }, { prune: { remove: 0.25 } }]);
+    const runs = fastestInTurn(
+      3,
+      recipes.map((steps) => () => runOurs(model, 8, { steps })),
+    );
+    const [selecting, narrowing] = runs.map(
+      (run, i) => results.add(`${format}: ${firsts[i]}, then prune`, run).seconds,
+    );
     const [name, measured] = [`${format}: prune-neurons then prune`, `${(narrowing / selecting).toFixed(2)}x`];
     if (format === "fp8")
       results.target(`${name}, at most 1.5x two prune steps`, measured, narrowing <= 1.5 * selecting);

@@ -84,16 +84,28 @@ export interface Quantized {
 /** F32 [rows, columns]. `groupOf` has an entry for each column that is stored. */
 export function dequantize(
   { codes: from, scales, zeros }: Quantized,
-  { values: table, bits }: QuantType,
+  type: QuantType,
   rows: number,
   groupOf: ArrayLike<number>,
   picked: readonly number[] = range(groupOf.length),
 ): Float32Array {
+  const { values: table, bits } = type;
   const [count, groups, rowBytes] = [picked.length, scales.length / rows, from.length / rows];
   const columns = checked(picked, (8 * rowBytes) / bits);
   const data = { from, to: new Float32Array(unset(4 * rows * count)), table, scales, zeros: zeros ?? null, columns };
   const own = columns.map((column) => groupOf[column]);
-  return run("dequantize", rows, { ...data, groupOf: checked(own, groups), count, groups, rowBytes, bits });
+  const size = own.lastIndexOf(0) + 1;
+  const inOrder =
+    type === E4M3 && !zeros && own.every((group, k) => columns[k] === k && group === Math.floor(k / size));
+  return run("dequantize", rows, {
+    ...data,
+    groupOf: checked(own, groups),
+    count,
+    groups,
+    rowBytes,
+    bits,
+    e4m3Group: inOrder ? size : 0,
+  });
 }
 
 const tables = new WeakMap<QuantType, Uint16Array>();

@@ -62,8 +62,8 @@ static void attend_rows(tensor *out, int64_t key_head, span rows) {
   const int64_t end = earlier + (rows.end - 1) / served + 1;
   for (int64_t start = first_visible[rows.start / served] / KEY_BLOCK * KEY_BLOCK; start < end; start += KEY_BLOCK) {
     const int block = min(KEY_BLOCK, end - start);
-    for (int c = 0; c < block; c += TILE_COLUMNS) pack_pairs(keys, start + c, min(TILE_COLUMNS, block - c), 0, key_dim, key_panels + c * key_pairs);
-    for (int c = 0; c < value_dim; c += TILE_COLUMNS) pack_pairs(values, c, min(TILE_COLUMNS, value_dim - c), start, block, value_panels + c * KEY_BLOCK / 2);
+    pack_pairs(keys, start, block, 0, key_dim, key_panels, TILE_COLUMNS * key_pairs);
+    pack_pairs(values, 0, value_dim, start, block, value_panels, TILE_COLUMNS * KEY_BLOCK / 2);
     for (int first = 0; first < count; first += PAIR_ROWS) {
       const int height = min(PAIR_ROWS, count - first), seen = min(block, state[first + height - 1].visible.end - start);
       if (seen <= 0 || state[first].visible.start >= start + block) continue;

@@ -57,12 +57,16 @@ INLINE void pack(matrix m, int64_t row, int rows, int64_t k, int depth, int widt
   }
 }
 
+INLINE void prefetch_line(matrix transposed, int64_t line, int64_t first, int count) {
+  const size_t *stride = transposed.of->stride;
+  for (size_t at = 0; !transposed.quant && at < count * stride[1]; at += 64) __builtin_prefetch(transposed.data + line * stride[0] + first * stride[1] + at);
+}
+
 // All the panels of a slab of a transposed matrix. Each stored row is read in one stretch, which memory serves faster.
 static void pack_transposed(matrix m, int64_t row, int rows, int64_t k, int depth, float *restrict panels) {
   float spare[SLAB_COLUMNS] __attribute__((aligned(64)));
   for (int i = 0; i < depth; i++) {
-    const char *ahead = m.data + (k + i + 4) * m.of->stride[0] + row * m.of->stride[1];
-    for (size_t at = 0; !m.quant && at < rows * m.of->stride[1]; at += 64) __builtin_prefetch(ahead + at);
+    prefetch_line(m, k + i + 4, row, rows);
     const float *values = read_line(m, 1, k + i, row, rows, spare);
     for (int c = 0; c < rows; c += TILE_COLUMNS) {
       float *to = panels + c * depth + i * TILE_COLUMNS;
@@ -72,32 +76,43 @@ static void pack_transposed(matrix m, int64_t row, int rows, int64_t k, int dept
   }
 }
 
-// As `pack`, but as BF16 pairs, TILE_COLUMNS wide. `depth` counts values, so it is up to twice as large.
-static void pack_pairs(matrix m, int64_t row, int rows, int64_t k, int depth, float *restrict panel) {
-  float spare[2][2 * DEPTH] __attribute__((aligned(64))), rounded[LANES][DEPTH] __attribute__((aligned(64)));
-  const int pairs = ceil_div(depth, 2);
-  memset(panel + pairs * TILE_COLUMNS, 0, (pair_depth(depth) - pairs) * TILE_COLUMNS * sizeof(float));
-  if (is_transposed(m.of)) {
-    for (int i = 0; i < depth; i += 2, panel += TILE_COLUMNS) {
-      const float *lines[2];
-      for (int half = 0; half < 2; half++) {
-        __builtin_prefetch(m.data + row * m.of->stride[1] + (k + i + half + 8) * m.of->stride[0]);
-        lines[half] = i + half < depth ? read_line(m, 1, k + i + half, row, rows, spare[half]) : zeros;
-        if (rows < TILE_COLUMNS) lines[half] = memcpy(memset(rounded[half], 0, TILE_COLUMNS * sizeof(float)), lines[half], rows * sizeof(float));
-      }
-      UNROLL for (int c = 0; c < TILE_COLUMNS; c += LANES) store(panel + c, zip_to_pairs(load(lines[0] + c), load(lines[1] + c)));
+// As `pack_transposed`, but as BF16 pairs.
+INLINE void zip_pairs(matrix m, int64_t row, int rows, int64_t k, int depth, float *restrict panels, int panel_stride) {
+  float spare[2][SLAB_COLUMNS] __attribute__((aligned(64))), edge[2][TILE_COLUMNS];
+  for (int i = 0; i < depth; i += 2, panels += TILE_COLUMNS) {
+    const float *lines[2];
+    for (int half = 0; half < 2; half++) {
+      prefetch_line(m, k + i + half + 4, row, rows);
+      lines[half] = i + half < depth ? read_line(m, 1, k + i + half, row, rows, spare[half]) : zeros;
     }
-    return;
+    for (int c = 0; c < rows; c += TILE_COLUMNS) {
+      const float *from[2] = {lines[0] + c, lines[1] + c};
+      for (int half = 0; half < 2 && c + TILE_COLUMNS > rows; half++) {
+        from[half] = memcpy(memset(edge[half], 0, sizeof edge[0]), from[half], (rows - c) * sizeof(float));
+      }
+      float *to = panels + c / TILE_COLUMNS * panel_stride;
+      UNROLL for (int v = 0; v < TILE_COLUMNS; v += LANES) store(to + v, zip_to_pairs(load(from[0] + v), load(from[1] + v)));
+    }
   }
-  for (int first = 0; first < TILE_COLUMNS; first += LANES) {
+}
+
+// All the panels of a slab as BF16 pairs, `panel_stride` apart. `depth` counts values, so it is up to twice DEPTH.
+static void pack_pairs(matrix m, int64_t row, int rows, int64_t k, int depth, float *restrict panels, int panel_stride) {
+  float spare[2 * DEPTH] __attribute__((aligned(64))), rounded[LANES][DEPTH] __attribute__((aligned(64)));
+  const int pairs = ceil_div(depth, 2), count = ceil_div(rows, TILE_COLUMNS);
+  for (int p = 0; p < count; p++) {
+    memset(panels + p * panel_stride + pairs * TILE_COLUMNS, 0, (pair_depth(depth) - pairs) * TILE_COLUMNS * sizeof(float));
+  }
+  if (is_transposed(m.of)) zip_pairs(m, row, rows, k, depth, panels, panel_stride);
+  else for (int first = 0; first < count * TILE_COLUMNS; first += LANES) {
     const float *lines[LANES];
     for (int r = 0; r < LANES; r++) {
       const int64_t at = row + first + r;
       if (first + r >= rows) lines[r] = zeros;
       else if (m.of->type == TYPE_BF16 && depth % 2 == 0) lines[r] = (const float *)(m.data + at * m.of->stride[1] + 2 * k);
-      else lines[r] = round_line(read_line(m, 0, at, k, depth, spare[0]), depth, rounded[r]);
+      else lines[r] = round_line(read_line(m, 0, at, k, depth, spare), depth, rounded[r]);
     }
-    interleave(lines, pairs, TILE_COLUMNS, panel + first);
+    interleave(lines, pairs, TILE_COLUMNS, panels + first / TILE_COLUMNS * panel_stride + first % TILE_COLUMNS);
   }
 }
 
@@ -174,10 +189,10 @@ static void multiply_slab(tensor *out, int paired, int64_t batch, span rows, spa
   }
   for (int64_t k = 0; k < x->size[0]; k += DEPTH << paired) {
     const int values = min(DEPTH << paired, x->size[0] - k), depth = paired ? pair_depth(values) : values, width = columns.end - columns.start;
-    if (!paired && is_transposed(w)) pack_transposed(weights, columns.start, width, k, depth, slab);
+    if (paired) pack_pairs(weights, columns.start, width, k, values, slab, TILE_COLUMNS * depth);
+    else if (is_transposed(w)) pack_transposed(weights, columns.start, width, k, depth, slab);
     else for (int c = 0; c < width; c += TILE_COLUMNS) {
-      if (paired) pack_pairs(weights, columns.start + c, min(TILE_COLUMNS, width - c), k, values, slab + c * depth);
-      else pack(weights, columns.start + c, min(TILE_COLUMNS, width - c), k, depth, TILE_COLUMNS, slab + c * depth);
+      pack(weights, columns.start + c, min(TILE_COLUMNS, width - c), k, depth, TILE_COLUMNS, slab + c * depth);
     }
     for (int64_t b = batch * served; b < (batch + 1) * served; b++) {
       const matrix inputs = {x, x->data + b * x->stride[2], NULL};

@@ -1,13 +1,17 @@
 // Quantizes and dequantizes whole matrices: weight = (value of its code − zero point) · scale.
 #pragma once
+#include "dequantize.h"
 #include "weights.h"
 
-// An item is a row, of which only `columns` are made.
+// An item is a row, of which only `columns` are made. If it is whole, of E4M3 and in order, `e4m3_group` is the size of its groups.
 JOB(dequantize, const uint8_t *from; float *to; const float *table, *scales, *zeros; const int32_t *columns, *group_of;
-    int64_t count, groups, row_bytes, bits) {
+    int64_t count, groups, row_bytes, bits, e4m3_group) {
   EACH(r) {
     const uint8_t *codes = j.from + r * j.row_bytes;
-    for (int64_t k = 0; k < j.count; k++) {
+    if (j.e4m3_group) for (int64_t start = 0; start < j.count; start += j.e4m3_group) {
+      const float scale = j.scales[r * j.groups + j.group_of[start]];
+      for (int64_t k = start; k < min(j.count, start + j.e4m3_group); k++) j.to[r * j.count + k] = from_e4m3(codes[k]) * scale;
+    } else for (int64_t k = 0; k < j.count; k++) {
       const int64_t c = j.columns[k], group = r * j.groups + j.group_of[k];
       const float value = j.table[j.bits == 8 ? codes[c] : codes[c >> 1] >> 4 * (c & 1) & 15];
       j.to[r * j.count + k] = (j.zeros ? value - j.zeros[group] : value) * j.scales[group];
