@@ -211,15 +211,25 @@ static void multiply_slab(tensor *out, int paired, int64_t batch, span rows, spa
   }
 }
 
-static void multiply(tensor *out, int paired, int thread, int threads) {
+// Threads draw their tasks, so that one that is held up does less. Each draws one too many, and the last of those resets the count.
+INLINE int64_t next_task(tensor *out, int64_t tasks, int threads) {
+  const int32_t ticket = __atomic_fetch_add(&out->tickets, 1, __ATOMIC_RELAXED);
+  if (ticket == tasks + threads - 1) out->tickets = 0;
+  return ticket;
+}
+
+static void multiply(tensor *out, int paired, int threads) {
   const int64_t n = out->size[0], m = out->size[1], batches = out->input[0]->size[2];
   // Cut the longer side until every thread has as many tasks as the others, or nearly so.
   int64_t across = ceil_div(n, SLAB_COLUMNS), down = 1;
   while (batches * across * down % threads && batches * across * down < 8 * threads) {
-    if (n / across >= m / down || m <= FEW_ROWS) across++;
+    if (n / across >= m / down) across++;
     else down++;
   }
-  for (int64_t task = thread; task < batches * across * down; task += threads) {
+  // Without packing, small tasks cost no more than large ones.
+  if (!paired && takes_matvec(out->input[0], out->input[1])) across = min(ceil_div(n, TILE_COLUMNS), 4 * threads), down = 1;
+  const int64_t tasks = batches * across * down;
+  for (int64_t task; (task = next_task(out, tasks, threads)) < tasks;) {
     span columns = share(n, TILE_COLUMNS, task % across, across);
     span rows = share(m, paired ? PAIR_ROWS : TILE_ROWS, task / across % down, down);
     if (columns.start < columns.end && rows.start < rows.end) multiply_slab(out, paired, task / across / down, rows, columns);
@@ -228,14 +238,14 @@ static void multiply(tensor *out, int paired, int thread, int threads) {
 
 // Inputs: w [batches, n, k] and x [batches × served, m, k]. If w is codes: its scales, table and group size too.
 EXPORT void moe_matmul(tensor *out, int thread, int threads, void *unused) {
-  (void)unused;
-  multiply(out, 0, thread, threads);
+  (void)thread, (void)unused;
+  multiply(out, 0, threads);
 }
 
 // The same with both sides rounded to BF16, where the processor `has_bf16_products`. x must not be transposed.
 EXPORT void moe_matmul_bf16(tensor *out, int thread, int threads, void *unused) {
-  (void)unused;
+  (void)thread, (void)unused;
   begin_amx();
-  multiply(out, 1, thread, threads);
+  multiply(out, 1, threads);
   end_amx();
 }

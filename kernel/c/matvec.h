@@ -4,6 +4,8 @@
 #include "dequantize.h"
 
 #define FEW_ROWS 4
+// BF16 widens for almost nothing, so a band that is in the cache serves further rows, FEW_ROWS at a time.
+#define MOST_DIRECT_ROWS (LANES == 16 ? 16 : FEW_ROWS)
 // Rows of w that go together. Four streams draw the most from memory, but AVX2's registers hold only eight sums.
 #define MAX_BAND 4
 #define BAND_FOR(rows) (LANES == 8 && (rows) > 2 ? 2 : MAX_BAND)
@@ -54,20 +56,24 @@ INLINE void dot_band(int rows, int direct, matrix w, const int64_t *band, matrix
 }
 
 INLINE int takes_matvec(const tensor *w, const tensor *x) {
-  return x->size[1] <= FEW_ROWS && x->size[0] % LANES == 0 && x->stride[0] == sizeof(float) && w->stride[0] < w->stride[1];
+  const int most = w->type == TYPE_BF16 ? MOST_DIRECT_ROWS : FEW_ROWS;
+  return x->size[1] <= most && x->size[0] % LANES == 0 && x->stride[0] == sizeof(float) && w->stride[0] < w->stride[1];
 }
 
 static void multiply_few(matrix w, span columns, matrix x, float *out, int64_t out_stride) {
-  UNROLL for (int rows = 1; rows <= FEW_ROWS; rows++) {
-    if (rows != x.of->size[1]) continue;
-    const int height = BAND_FOR(rows);
-    // The rows of a band lie far apart, so that each walks one long stream, which memory serves faster than short ones.
-    const int64_t gap = ceil_div(columns.end - columns.start, height);
-    for (int64_t first = columns.start; first < columns.start + gap; first++) {
-      int64_t band[MAX_BAND];
-      for (int b = 0; b < height; b++) band[b] = min(first + b * gap, columns.end - 1);
-      if (w.of->type == TYPE_BF16) dot_band(rows, 1, w, band, x, out, out_stride);
-      else dot_band(rows, 0, w, band, x, out, out_stride);
+  const int total = x.of->size[1], height = BAND_FOR(total);
+  // The rows of a band lie far apart, so that each walks one long stream, which memory serves faster than short ones.
+  const int64_t gap = ceil_div(columns.end - columns.start, height);
+  for (int64_t first = columns.start; first < columns.start + gap; first++) {
+    int64_t band[MAX_BAND];
+    for (int b = 0; b < MAX_BAND; b++) band[b] = min(first + b * gap, columns.end - 1);
+    for (int done = 0; done < total; done += FEW_ROWS) {
+      const matrix some = {x.of, x.data + done * x.of->stride[1]};
+      UNROLL for (int rows = 1; rows <= FEW_ROWS; rows++) {
+        if (rows != min(FEW_ROWS, total - done)) continue;
+        if (w.of->type == TYPE_BF16) dot_band(rows, 1, w, band, some, out + done * out_stride, out_stride);
+        else dot_band(rows, 0, w, band, some, out + done * out_stride, out_stride);
+      }
     }
   }
 }

@@ -13,7 +13,9 @@ typedef struct tensor {
   void *buffer;
   int64_t size[4];
   size_t stride[4]; // in bytes
-  int32_t operation[18];
+  int32_t operation[16];
+  int32_t tickets; // the last of the operation's parameters, which a custom one leaves at 0
+  int32_t flags;
   struct tensor *input[10];
   void *view[2];
   char *data;

@@ -30,7 +30,7 @@ static int wrong_products(int bf16, int m, int n, int k, int type, int flips, in
   out.input[0] = &w;
   out.input[1] = &x;
   for (int thread = 0; thread < threads; thread++) (bf16 ? moe_matmul_bf16 : moe_matmul)(&out, thread, threads, NULL);
-  int wrong = 0;
+  int wrong = out.tickets != 0;
   for (int i = 0; i < m; i++) {
     for (int j = 0; j < n; j++) {
       float expected = 0;
@@ -138,11 +138,11 @@ static int wrong_routes(int scoring, int experts, int top_k) {
 }
 
 int main(void) {
-  const int sizes[][3] = {{1, 1, 1}, {2, 3, 5}, {3, 70, 300}, {17, 33, 19}, {31, 530, 20}, {9, 16, 520}, {1, 71, 528}, {4, 7, 32}};
+  const int sizes[][3] = {{1, 1, 1}, {2, 3, 5}, {3, 70, 300}, {17, 33, 19}, {31, 530, 20}, {9, 16, 520}, {1, 71, 528}, {4, 7, 32}, {15, 131, 544}};
   const int types[] = {TYPE_F32, TYPE_F16, TYPE_BF16}, threads[] = {1, 3, 64, 7};
   int cases = 1, wrong = wrong_codes();
   for (int scoring = 0; scoring < 3; scoring++) wrong += wrong_routes(scoring, 5, 5) + wrong_routes(scoring, 70, 8) + wrong_routes(scoring, 384, 22);
-  for (int s = 0; s < 8; s++) {
+  for (int s = 0; s < 9; s++) {
     for (int t = 0; t < 3; t++) {
       for (int flips = 0; flips < 4; flips++, cases++) {
         for (int bf16 = 0; bf16 <= (moe_has_bf16() && flips < 2); bf16++) {

@@ -48,7 +48,7 @@ for (const { isa, compiler, flags, processors, runs } of TARGETS) {
     execFileSync(compiler, [...strict, ...flags, source, "-o", program, "-lm"]);
     for (const { name, command } of processors) {
       const [first, ...rest] = [...command, program];
-      expect(String(spawnSync(first, rest).stdout)).toBe(`${name}: 97 cases, 0 wrong\n`);
+      expect(String(spawnSync(first, rest).stdout)).toBe(`${name}: 109 cases, 0 wrong\n`);
     }
   });
 }
