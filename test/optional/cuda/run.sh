@@ -21,7 +21,8 @@ export NODE_PATH=$packages/node_modules LD_LIBRARY_PATH=$work/13 GGML_CUDA_DISAB
 # The pattern that `devices` must print, then its environment.
 expect_devices() {
   local printed
-  printed=$(env "${@:2}" node ../../../dist/cli/main.js devices 2>&1)
+  # A long remedy is wrapped, so indented lines are joined to the one before.
+  printed=$(env "${@:2}" node ../../../dist/cli/main.js devices 2>&1 | sed -zE 's/\n +/ /g')
   grep -E "$1" <<<"$printed" || { echo "Expected /$1/ in: $printed"; exit 1; }
 }
 
