@@ -1,3 +1,4 @@
+import { loadKernel } from "../kernel/load.js";
 import { decode } from "./decode.js";
 import { locality, training } from "./finetune.js";
 import { fitting } from "./fit.js";
@@ -34,6 +35,8 @@ if (asked.some((name) => !Object.hasOwn(SUITES, name))) {
   process.stderr.write(`Name any of these suites, or none to run all: ${Object.keys(SUITES).join(", ")}\n`);
   process.exit(2);
 }
+// It is compiled once for a machine, which is no part of any job.
+loadKernel();
 const results = new Results();
 for (const name of asked.length ? asked : Object.keys(SUITES)) await SUITES[name](results);
 results.print();
