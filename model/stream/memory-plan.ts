@@ -10,7 +10,7 @@ import type { WeightGroup } from "../weights/weight-group.js";
 /** Node, the libraries, file buffers, and garbage that waits for the collector. */
 export const PROCESS_BYTES = 200 * MiB;
 /** The part of that which is a margin of safety. Plans keep it free, and estimates leave it out. */
-export const MARGIN_BYTES = 32 * MiB;
+export const MARGIN_BYTES = 64 * MiB;
 const BYTES_PER_THREAD = MiB;
 /** The name and header of a tensor, in the source and in the models made from it. */
 const BYTES_PER_TENSOR = 1500;
