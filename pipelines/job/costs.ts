@@ -113,7 +113,8 @@ export async function secondsFor({ original }: Job, costs: Costs, speeds: Speeds
     tried +
     ((costs.flops - costs.calibrationFlops) / speeds.f32 + costs.calibrationFlops / speeds.calibration) /
       PASS_EFFICIENCY +
-    (costs.streamedBytes + costs.outputBytes) / reading +
+    costs.streamedBytes / reading +
+    // What the output copies is read while the part before it is written, which is slower.
     (costs.writtenBytes + costs.outputBytes) / BYTES_PER_SECOND.writing +
     (costs.editedWeights &&
       costs.editedWeights / EDIT_EFFICIENCY / measureRewriteRate(original.moeLayers[0].moe.bank.expert(0).down))
