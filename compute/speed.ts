@@ -1,3 +1,4 @@
+import { fastestRun } from "../common/trial.js";
 import type { Engine } from "./engine.js";
 import { Scope, upload } from "./memory.js";
 import { linear } from "./ops/matmul.js";
@@ -12,14 +13,7 @@ export function measureSpeed(engine: Engine, [rows, depth, columns] = [512, 2048
     const x = scope.from(new Float32Array(rows * depth).fill(0.5), [rows, depth]);
     const w = scope.allocate([columns, depth], "BF16");
     upload(w, new Uint16Array(columns * depth).fill(BF16_ONE));
-    const time = (): number => {
-      const start = performance.now();
-      engine.run(() => linear(x, w));
-      return performance.now() - start;
-    };
-    let fastest = time();
-    for (const end = performance.now() + TRIAL_MS; performance.now() < end; ) fastest = Math.min(fastest, time());
-    return (2 * rows * depth * columns) / (fastest / 1000);
+    return (2 * rows * depth * columns) / fastestRun(() => engine.run(() => linear(x, w)), TRIAL_MS);
   } finally {
     scope.free();
   }

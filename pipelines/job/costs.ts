@@ -28,7 +28,7 @@ const PASS_EFFICIENCY = 0.75;
 /** Beyond this gain over F32, as with AMX, the rest of a pass takes longer than its products. */
 const MOST_BF16_GAIN = 3;
 /** The share of a trial's speed for editing experts, whose matrices are too large for the CPU's cache, unlike those of the trial. */
-const EDIT_EFFICIENCY = 0.5;
+const EDIT_EFFICIENCY = 0.25;
 /** Assumed, not measured: a modest SSD, and the page cache for a model that takes under half of the memory. */
 const BYTES_PER_SECOND = { disk: 1e9, cache: 5e9, writing: 5e8 };
 
