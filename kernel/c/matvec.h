@@ -24,6 +24,12 @@ INLINE vec load_bf16(const char *from) {
 #endif
 }
 
+// By halves. A lane at a time, as in `lane_sum`, takes as long as the products of an expert's short row.
+INLINE float pairwise_sum(vec value) {
+  UNROLL for (int round = 1; round < LANES; round *= 2) value = SHUFFLE(value, value, ZIP_LOW) + SHUFFLE(value, value, ZIP_HIGH);
+  return value[0];
+}
+
 // `rows` and `direct` are constants at each call. Direct means BF16 in whole vectors, widened in registers.
 INLINE void dot_band(int rows, int direct, matrix w, const int64_t *band, matrix x, float *out, int64_t out_stride) {
   const int64_t depth = x.of->size[0], stride = w.of->stride[1];
@@ -51,7 +57,7 @@ INLINE void dot_band(int rows, int direct, matrix w, const int64_t *band, matrix
     }
   }
   UNROLL for (int r = 0; r < rows; r++) {
-    UNROLL for (int b = 0; b < height; b++) out[r * out_stride + band[b]] = lane_sum(sums[r][b]);
+    UNROLL for (int b = 0; b < height; b++) out[r * out_stride + band[b]] = pairwise_sum(sums[r][b]);
   }
 }
 
