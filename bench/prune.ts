@@ -1,7 +1,7 @@
 import { spawnSync } from "node:child_process";
 import { formatBytes, GiB } from "../common/units.js";
 import { benchModel } from "./fixtures.js";
-import { fastest, fastestInTurn, medianOfThree, runOurs, TooSlow } from "./measure.js";
+import { fastestInTurn, medianOfThree, runOurs, TooSlow } from "./measure.js";
 import { hasBf16, PEERS, type PeerRun } from "./peers.js";
 import type { Results } from "./results.js";
 
@@ -70,13 +70,11 @@ const SLACK = 1.2;
 
 export async function scaling(results: Results): Promise<void> {
   const [small, deep] = [await benchModel(2), await benchModel(10)];
-  const base = results.add(
-    "2 layers, 8 sequences",
-    fastest(2, () => runOurs(small)),
-  );
+  const [shallowRun, deepRun] = fastestInTurn(3, [() => runOurs(small), () => runOurs(deep)]);
+  const base = results.add("2 layers, 8 sequences", shallowRun);
   const larger = [
     { name: "10x the tokens", factor: 10, run: results.add("2 layers, 80 sequences", runOurs(small, 80)) },
-    { name: "5x the layers", factor: 5, run: results.add("10 layers, 8 sequences", runOurs(deep)) },
+    { name: "5x the layers", factor: 5, run: results.add("10 layers, 8 sequences", deepRun) },
   ];
   for (const { name, factor, run } of larger) {
     const growth = run.seconds / base.seconds;
