@@ -32,7 +32,7 @@ loading() {
   expect_devices 'CUDA 13.*driver is too old.*CUDA 12.*libcudart.so.12' OLD_DRIVER=1
   expect_devices 'Using the CPU, because Stand-in for CUDA 13 disagrees'
 }
-steps() { node steps.mjs "$work"; }
-layer() { node layer.mjs "$work"; }
+steps() { node steps.mjs "$(mktemp -d -p "$work")"; }
+layer() { node layer.mjs "$(mktemp -d -p "$work")"; }
 
 for part in ${@:-loading steps layer}; do "$part"; done
