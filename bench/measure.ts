@@ -61,12 +61,7 @@ export function runOurs(model: string, sequences = 8, changes: object = {}): Mea
   };
 }
 
-/** The first run also warms the page cache and compiles the kernel. */
-export function fastest<T extends { seconds: number }>(runs: number, measure: () => T): T {
-  return Array.from({ length: runs }, measure).reduce((best, run) => (run.seconds < best.seconds ? run : best));
-}
-
-/** The fastest of each, taking turns, so that a machine whose speed drifts favours none. */
+/** The fastest of each, taking turns, so that a machine whose speed drifts favours none. The first round warms the page cache. */
 export function fastestInTurn<T extends { seconds: number }>(runs: number, measures: (() => T)[]): T[] {
   const rounds = Array.from({ length: runs }, () => measures.map((measure) => measure()));
   return measures.map((_, i) => rounds.map((round) => round[i]).sort((a, b) => a.seconds - b.seconds)[0]);

@@ -4,7 +4,7 @@ import { withModel } from "../model/open.js";
 import { runEveryExpert } from "../model/stream/every-expert.js";
 import { project } from "../model/weights/device-matrix.js";
 import { benchModel, SEQ_LEN } from "./fixtures.js";
-import { fastest, runOurs } from "./measure.js";
+import { fastestInTurn, runOurs } from "./measure.js";
 import type { Results } from "./results.js";
 
 const [LAYERS, TOKENS] = [2, 8 * SEQ_LEN];
@@ -57,10 +57,8 @@ export async function search(results: Results): Promise<void> {
 export async function repair(results: Results): Promise<void> {
   const model = await benchModel(LAYERS);
   const steps = [{ prune: { remove: 0.5 } }, { repair: { steps: 0 } }];
-  const { report, peakBytes } = results.add(
-    "reap, then closed-form repair",
-    fastest(2, () => runOurs(model, 8, { steps, memory: `${MEMORY}B`, precision: "f32" })),
-  );
+  const [run] = fastestInTurn(2, [() => runOurs(model, 8, { steps, memory: `${MEMORY}B`, precision: "f32" })]);
+  const { report, peakBytes } = results.add("reap, then closed-form repair", run);
   const [calibration, closedForm] = report.steps.map(({ seconds }) => seconds);
   const measured = `${(closedForm / calibration).toFixed(1)}x of ${calibration.toFixed(1)} s`;
   results.target("closed-form repair: at most 5x a calibration", measured, closedForm <= 5 * calibration);
